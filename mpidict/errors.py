@@ -1,4 +1,8 @@
-"""What mpidict raises and warns of."""
+"""What mpidict raises and warns of, and the checks on settings that every layer shares."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -7,3 +11,24 @@ class InputError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """A solver reached its limit before its tolerance."""
+
+
+def check_number(name: str, value: object, *, zero: bool = True) -> None:
+    """Refuse all but a finite number above zero, or zero itself if that is allowed."""
+    number = float(value) if isinstance(value, Real) else math.nan
+    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
+        raise InputError(
+            f"{name} must be a {'number, 0 or more' if zero else 'number above 0'}; got {value!r}"
+        )
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse all but a whole number of at least `least`."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}")
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse all but one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")

@@ -1,0 +1,5 @@
+import sys
+
+from mpidict.cli.main import main
+
+sys.exit(main())

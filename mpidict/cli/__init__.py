@@ -1,0 +1,1 @@
+"""The command line: options, progress, reports and exit status."""

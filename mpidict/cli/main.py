@@ -1,0 +1,51 @@
+"""The entry point. It loads nothing heavy until signals and threads are seen to."""
+
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from threading import Event
+from types import FrameType
+
+from mpidict.errors import InputError
+
+BAD_INPUT, OUR_FAULT = 2, 1
+
+
+def _listen_for_signals() -> Event:
+    """USR1, TERM and Ctrl-C ask for a checkpoint and a stop. A second TERM or Ctrl-C ends the process at once."""
+    stop = Event()
+
+    def request_stop(number: int, _: FrameType | None) -> None:
+        if number != signal.SIGUSR1:
+            signal.signal(number, signal.SIG_DFL)
+        stop.set()
+
+    for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, request_stop)
+    return stop
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    began, stop = time.monotonic(), _listen_for_signals()
+    # A pool of BLAS threads on every rank would swamp a node; --threads shares the work out instead.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    from mpidict.network.launch import Launch
+
+    launch = Launch()
+    try:
+        world = launch.join()
+        from mpidict.cli.commands import dispatch
+
+        status = dispatch(sys.argv[1:] if argv is None else argv, world, began, stop)
+    except (InputError, MemoryError) as error:
+        message = str(error) if isinstance(error, InputError) else f"out of memory. {error}"
+        return launch.fail(BAD_INPUT, lambda: print(f"mpidict: error: {message}", file=sys.stderr))
+    except Exception:
+        trace = f"mpidict: internal error on rank {launch.world.rank}:\n{traceback.format_exc()}"
+        return launch.fail(OUR_FAULT, lambda: print(trace, end="", file=sys.stderr))
+    launch.leave()
+    return status

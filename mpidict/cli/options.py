@@ -1,0 +1,192 @@
+"""The options that commands share, and the settings they stand for."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpidict.coding.problem import SOLVERS, SolverSettings
+from mpidict.errors import InputError
+from mpidict.formats.edges import read_edges
+from mpidict.network.graphs import TOPOLOGIES, is_named
+from mpidict.network.network import Layout
+from mpidict.network.ranks import Ranks
+
+# Options that may change between a run and its resumption.
+_INCIDENTAL = {"command", "output", "run_dir", "checkpoint_every", "time_limit", "overwrite", "json", "quiet"}
+_INCIDENTAL |= {"agents", "replicas", "threads"}
+_MOST_AGENTS = 10**6
+
+
+def _number(kind: type, wanted: str, accepts: Callable[[float], bool]) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            value = kind(text)
+            if math.isfinite(value) and accepts(value):
+                return value
+        except (ValueError, OverflowError):
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+
+    return parse
+
+
+count = _number(int, "a whole number, 1 or more", lambda value: value >= 1)
+whole = _number(int, "a whole number, 0 or more", lambda value: value >= 0)
+positive = _number(float, "a number above 0", lambda value: value > 0)
+non_negative = _number(float, "a number, 0 or more", lambda value: value >= 0)
+
+
+def _time_span(text: str) -> float:
+    clock = re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d\d)", text)
+    if not clock:
+        return _number(float, "seconds above 0, or [[D-]H:]MM:SS", lambda value: value > 0)(text)
+    return float(
+        sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
+    )
+
+
+def _agent_list(text: str) -> list[int] | None:
+    if text == "all":
+        return None
+    spans = [re.fullmatch(r"\s*(\d+)(?:-(\d+))?\s*", part) for part in text.split(",")]
+    ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) for span in spans if span]
+    if len(ranges) < len(spans) or not all(agents and agents.stop <= _MOST_AGENTS for agents in ranges):
+        raise argparse.ArgumentTypeError(f"must be 'all' or agents such as 0,4-7, not {text!r}")
+    return sorted(set().union(*ranges))
+
+
+def add_model(parser: argparse.ArgumentParser, atoms: str, alpha: str, ridge: str) -> Any:
+    """Each argument describes that option's default. Returns the group, for a command's own model options."""
+    group = parser.add_argument_group("model")
+    group.add_argument("--atoms", type=count, metavar="K", help=f"size of the dictionary (default: {atoms})")
+    group.add_argument("--alpha", type=non_negative, help=f"l1 penalty on the codes (default: {alpha})")
+    group.add_argument("--ridge", type=non_negative, help=f"l2 penalty on the codes (default: {ridge})")
+    return group
+
+
+def add_preset(group: Any) -> None:
+    group.add_argument(
+        "--preset", choices=["paper"], help="the published algorithm and settings instead of ours"
+    )
+
+
+def add_network(parser: argparse.ArgumentParser, *, informed: bool = True, replicas: bool = True) -> None:
+    """A command whose algorithm has no use for `--informed` or `--replicas` leaves them out."""
+    group = parser.add_argument_group("network")
+    parser.set_defaults(informed=None, replicas=1)
+    group.add_argument("--agents", type=count, metavar="N", help="number of agents (default: one a rank)")
+    group.add_argument(
+        "--topology",
+        metavar="GRAPH",
+        help=f"{TOPOLOGIES}, or an edge-list file (default: auto, complete up to 7 agents and then regular:6)",
+    )
+    if informed:
+        group.add_argument(
+            "--informed",
+            type=_agent_list,
+            metavar="AGENTS",
+            help="agents that see the data, as 0,4-7 (default: all)",
+        )
+    if replicas:
+        group.add_argument(
+            "--replicas",
+            type=count,
+            default=1,
+            metavar="R",
+            help="copies of the network, sharing out the samples",
+        )
+    group.add_argument(
+        "--threads", type=count, metavar="T", help="threads a rank (default: its share of the cores)"
+    )
+
+
+def add_solver(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("solver")
+    group.add_argument("--solver", choices=SOLVERS, help="how agents agree on the dual (default: admm)")
+    group.add_argument("--tol", type=positive, help="relative tolerance of the stopping test")
+    group.add_argument(
+        "--rounds", type=count, metavar="N", help="a fixed number of rounds, with no global test"
+    )
+    group.add_argument(
+        "--step", type=positive, metavar="MU", help="step size of diffusion (default: a stable one)"
+    )
+
+
+def add_run(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("run")
+    group.add_argument("--seed", type=whole, default=0, help="seed of all that is random (default: 0)")
+    group.add_argument(
+        "--run-dir",
+        type=Path,
+        metavar="DIR",
+        help="for checkpoints, result and report (default: under mpidict-runs, named from input and settings)",
+    )
+    group.add_argument(
+        "--checkpoint-every", type=non_negative, default=60.0, metavar="SECONDS", help="(default: 60)"
+    )
+    group.add_argument(
+        "--time-limit",
+        type=_time_span,
+        metavar="TIME",
+        help="checkpoint and exit with status 75 before this many seconds, or [[D-]H:]MM:SS",
+    )
+    group.add_argument(
+        "--overwrite", action="store_true", help="start afresh, replacing what the run directory holds"
+    )
+    add_json(group)
+    group.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def add_json(group: Any) -> None:
+    group.add_argument("--json", action="store_true", help="print the summary as JSON on standard output")
+
+
+def given(arguments: argparse.Namespace, **fields: str) -> dict[str, Any]:
+    """{field: the value of its option}, for the options that were given; for `dataclasses.replace`."""
+    return {
+        field: value for field, option in fields.items() if (value := getattr(arguments, option)) is not None
+    }
+
+
+def solver_settings(arguments: argparse.Namespace, default: SolverSettings) -> SolverSettings:
+    """`default`, changed by the options of `add_solver`."""
+    if arguments.tol is not None:
+        default = replace(default, rounds=None)
+    return replace(default, **given(arguments, solver="solver", tol="tol", rounds="rounds", step="step"))
+
+
+def layout(
+    arguments: argparse.Namespace, world: Ranks, topology: str = "auto", agents: int | None = None
+) -> Layout:
+    """From the options of `add_network`, given a command's own defaults. Collective."""
+    chosen: Any = arguments.topology or topology
+    if not is_named(chosen):
+        if not Path(chosen).is_file():
+            raise InputError(f"--topology must be one of {TOPOLOGIES}, or an edge-list file; got {chosen!r}")
+        chosen, agents = world.on_root(lambda: read_edges(Path(chosen))), None
+    return Layout(
+        arguments.agents or agents,
+        chosen,
+        arguments.informed,
+        arguments.replicas,
+        arguments.threads,
+        arguments.seed,
+    )
+
+
+def defining(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options that decide a run's result. Paths are left out: files count by their contents."""
+
+    def is_path(value: object) -> bool:
+        return isinstance(value, Path) or (isinstance(value, list) and any(map(is_path, value)))
+
+    options = vars(arguments).items()
+    return {
+        name: None if value is False else value
+        for name, value in options
+        if name not in _INCIDENTAL and not is_path(value)
+    }

@@ -1,0 +1,215 @@
+"""Seeing a command's job through: resume, run, store the result, deliver the products."""
+
+import argparse
+import json
+import math
+import re
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+from mpidict import __version__
+from mpidict.cli import options
+from mpidict.cli.console import Console
+from mpidict.errors import InputError
+from mpidict.formats.atomic import check_writable, replacing
+from mpidict.network.network import Layout, Network
+from mpidict.network.ranks import Ranks
+from mpidict.store.identity import differences, identify, short_hash
+from mpidict.store.reading import Archive
+from mpidict.store.rundir import RunDirectory
+from mpidict.store.snapshot import Snapshot, plain
+from mpidict.store.writing import is_parallel
+from mpidict.tasks.loop import Job, Supervision, run
+
+STOPPED_EARLY = 75
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a command wants done. Making it reads no data, so that a finished run can return at once.
+
+    Attributes
+    ----------
+    label : goes into the name of the default run directory.
+    inputs : the files and folders read, by role. With the options they identify the run.
+    outputs : the files that `deliver` writes, other than the report.
+    job : reads and checks the input, and makes the job. Collective.
+    deliver : on the root alone, writes `outputs` and the report from the stored result, and returns
+        the command's entries of the summary.
+    settings : anything else that identifies the run, such as the number of agents where they own the data.
+    """
+
+    label: str
+    inputs: Mapping[str, Sequence[Path]]
+    outputs: Sequence[Path]
+    layout: Layout
+    job: Callable[[Network, RunDirectory], Job]
+    deliver: Callable[[Archive, RunDirectory], dict[str, Any]]
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Session:
+    """One invocation. It `began` on the monotonic clock; a signal sets `stop`."""
+
+    world: Ranks
+    console: Console
+    began: float
+    stop: Event
+
+    def execute(self, arguments: argparse.Namespace, plan: Plan) -> int:
+        """Returns the exit status."""
+        world = self.world
+        settings = options.defining(arguments) | dict(plan.settings)
+        if not isinstance(plan.layout.topology, str):
+            settings["topology"] = plan.layout.topology
+        identity = world.on_root(lambda: identify(arguments.command, settings, plan.inputs))
+        label = re.sub(r"[^\w.-]+", "_", plan.label)[:40]
+        path = arguments.run_dir or Path(
+            "mpidict-runs", f"{arguments.command}-{label}-{short_hash(identity)}"
+        )
+        with RunDirectory(path, world) as directory:
+            world.on_root(lambda: _check_outputs(plan, directory, arguments.overwrite))
+            stored = None if arguments.overwrite else directory.latest()
+            if stored:
+                _check_same_run(stored, identity, path)
+            if stored and stored.path == directory.result:
+                self.console.say(f"{path} holds this run, finished; --overwrite runs it again")
+                result: Archive | None = stored
+            else:
+                result = self._compute(arguments, plan, directory, identity, stored)
+            if result is None:
+                return STOPPED_EARLY
+            again = result is stored
+            summary = world.on_root(
+                lambda: (again and _delivered(plan, directory)) or self._deliver(plan, directory, result)
+            )
+        self.console.summary(summary | {"resumed": True} if again else summary)
+        return 0
+
+    def _compute(
+        self,
+        arguments: argparse.Namespace,
+        plan: Plan,
+        directory: RunDirectory,
+        identity: dict[str, Any],
+        stored: Archive | None,
+    ) -> Archive | None:
+        """The stored result, or None if the run was stopped first."""
+        world, console = self.world, self.console
+        earlier = stored.values["run"]["summary"] if stored else {}
+        with Network(world, plan.layout) as network:
+            job = plan.job(network, directory)
+            if stored:
+                job.restore(stored)
+                directory.resume_from(stored)
+            else:
+                directory.clear()
+            console.say(
+                f"{f'resuming at {job.progress[1]:.0%}' if stored else 'starting'} on {world.size} "
+                f"rank{'s' * (world.size > 1)} with {network.n_agents} agent{'s' * (network.n_agents > 1)}, "
+                f"in {directory.path}"
+            )
+            saving = 0.0
+
+            def summarize() -> dict[str, Any]:
+                totals = {
+                    "rounds": int(world.max(network.rounds)),
+                    "bytes_sent": int(world.sum(network.bytes_sent)),
+                    "seconds": time.monotonic() - self.began,
+                    "checkpoint_seconds": saving,
+                }
+                return {
+                    "ranks": world.size,
+                    "agents": network.n_agents,
+                    "replicas": network.copies.size,
+                    **{name: earlier.get(name, 0) + value for name, value in totals.items()},
+                    "resumed": stored is not None,
+                    "parallel_hdf5": is_parallel(world),
+                    "warnings": list(dict.fromkeys(earlier.get("warnings", []) + console.collect_warnings())),
+                }
+
+            def snapshot() -> Snapshot:
+                record = {"version": __version__, "progress": 1.0 if job.finished else job.progress[1]}
+                return job.snapshot() | Snapshot(
+                    {"run": record | {"identity": identity, "summary": summarize()}}
+                )
+
+            def checkpoint() -> None:
+                nonlocal saving
+                began = time.monotonic()
+                directory.save_checkpoint(snapshot())
+                saving += time.monotonic() - began
+
+            limit = math.inf if arguments.time_limit is None else arguments.time_limit
+            deadline = self.began + max(0.95 * limit, limit - 60)
+            supervision = Supervision(
+                world, console.progress, checkpoint, self.stop.is_set, arguments.checkpoint_every, deadline
+            )
+            if run(job, supervision):
+                checkpoint()
+                return directory.save_result(snapshot())
+            console.say(
+                f"stopped at {job.progress[1]:.0%} with a checkpoint; the same command resumes the run"
+            )
+            console.summary({"finished": False, **summarize(), "run_dir": str(directory.path)})
+            return None
+
+    def _deliver(self, plan: Plan, directory: RunDirectory, result: Archive) -> dict[str, Any]:
+        summary = plan.deliver(result, directory) | result.values["run"]["summary"]
+        summary |= {"finished": True, "outputs": list(map(str, plan.outputs)), "run_dir": str(directory.path)}
+        # JSON has no word for infinity or NaN.
+        summary = json.loads(json.dumps(summary, default=plain), parse_constant=lambda _: None)
+        for path, content in (
+            (directory.summary, lambda: summary),
+            (directory.receipt, lambda: _stamps(plan, directory)),
+        ):
+            with replacing(path) as scratch:
+                scratch.write_text(json.dumps(content(), indent=2) + "\n")
+        return summary
+
+
+def _check_outputs(plan: Plan, directory: RunDirectory, overwrite: bool) -> None:
+    inputs = {path.resolve() for paths in plan.inputs.values() for path in paths}
+    own = {path.resolve() for path in directory.files}
+    for path in inputs & own:
+        raise InputError(f"{path} is an input, and the run would replace it; name another --run-dir")
+    for output in plan.outputs:
+        if output.resolve() in own:
+            raise InputError(f"the run directory keeps its own {output.name}; name another output")
+        if output.resolve() in inputs and not overwrite:
+            raise InputError(f"the output {output} is also an input; name another, or pass --overwrite")
+        check_writable(output)
+
+
+def _check_same_run(stored: Archive, identity: dict[str, Any], path: Path) -> None:
+    found = (
+        differences(stored.values["run"]["identity"], identity)
+        if "run" in stored.values
+        else ["no command made it"]
+    )
+    if found:
+        raise InputError(
+            f"{path} holds another run: {'; '.join(found)}. Name another --run-dir, or pass --overwrite to replace it"
+        )
+
+
+def _stamps(plan: Plan, directory: RunDirectory) -> dict[str, list[int] | None]:
+    def stamp(path: Path) -> list[int] | None:
+        return [path.stat().st_size, path.stat().st_mtime_ns] if path.exists() else None
+
+    products = (*plan.outputs, directory.result, directory.report, directory.summary)
+    return {str(path.resolve()): stamp(path) for path in products}
+
+
+def _delivered(plan: Plan, directory: RunDirectory) -> dict[str, Any]:
+    """The summary, if all the products are still as they were delivered; else nothing."""
+    try:
+        intact = json.loads(directory.receipt.read_text()) == _stamps(plan, directory)
+        return json.loads(directory.summary.read_text()) if intact else {}
+    except (OSError, ValueError):
+        return {}

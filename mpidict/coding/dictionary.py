@@ -1,0 +1,60 @@
+"""A rank's part of a dictionary that is split by atoms."""
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.network.network import Network
+from mpidict.network.ranks import split_evenly
+
+
+def split_atoms(n_atoms: int, n_agents: int) -> np.ndarray:
+    """Offsets that give every agent a block, as equal as can be."""
+    if n_agents > n_atoms:
+        raise InputError(
+            f"{n_agents} agents are more than the {n_atoms} atoms: each agent needs one. "
+            f"Ask for more atoms, or for at most {n_atoms} agents (there is one a rank by default)"
+        )
+    return split_evenly(n_atoms, n_agents)
+
+
+class Dictionary:
+    """The blocks W_k of this rank's agents, as one array of (local agents, width, features).
+
+    Agent k owns atoms `offsets[k]` to `offsets[k + 1]`, and this rank the atoms in `rows`. Blocks
+    shorter than the longest end in zero atoms, whose codes are zero. Anything else with an entry
+    for each atom is padded alike: `stack` and `unstack` convert.
+    """
+
+    def __init__(
+        self, network: Network, offsets: np.ndarray, n_features: int, dtype: np.dtype | type
+    ) -> None:
+        self.offsets = offsets
+        self.n_atoms = int(offsets[-1])
+        mine = offsets[network.local.start : network.local.stop + 1]
+        self.rows = slice(int(mine[0]), int(mine[-1]))
+        self.width = int(np.diff(offsets).max())
+        self.real = np.arange(self.width) < np.diff(mine)[:, None]
+        self.blocks = np.zeros((len(network.local), self.width, n_features), dtype)
+
+    def stack(self, values: np.ndarray) -> np.ndarray:
+        """From (this rank's atoms, ...) to (local agents, width, ...)."""
+        stacked = np.zeros(self.real.shape + values.shape[1:], values.dtype)
+        stacked[self.real] = values
+        return stacked
+
+    def unstack(self, values: np.ndarray) -> np.ndarray:
+        """From (local agents, width, ...) to (this rank's atoms, ...); a view where there is no padding."""
+        return values.reshape(self.real.size, *values.shape[2:]) if self.real.all() else values[self.real]
+
+    @property
+    def atoms(self) -> np.ndarray:
+        """This rank's atoms, as rows."""
+        return self.unstack(self.blocks)
+
+    @atoms.setter
+    def atoms(self, atoms: np.ndarray) -> None:
+        self.blocks[self.real] = atoms
+
+    def columns(self, codes: np.ndarray) -> np.ndarray:
+        """From codes of (local agents, samples, width) to (samples, this rank's atoms)."""
+        return self.unstack(codes.transpose(0, 2, 1)).T

@@ -1,0 +1,96 @@
+"""What the dual solvers are given, and what they give back."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpidict.errors import InputError, check_choice, check_count, check_number
+from mpidict.network.network import Network
+
+SOLVERS = ("admm", "diffusion", "diffusion-penalty")
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """`rounds` fixes the count and drops the global stopping test. `step` is diffusion's μ; None picks a stable one."""
+
+    solver: str = "admm"
+    tol: float = 1e-4
+    max_rounds: int = 2000
+    rounds: int | None = None
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("solver", self.solver, SOLVERS)
+        check_number("tol", self.tol)
+        check_count("max_rounds", self.max_rounds)
+        if self.rounds is not None:
+            check_count("rounds", self.rounds)
+        if self.step is not None:
+            check_number("step", self.step, zero=False)
+
+    def schedule(self, n_agents: int) -> list[bool]:
+        """For each round that may be run, whether the stopping test follows it."""
+        if self.rounds is not None:
+            return [False] * self.rounds
+        every = math.ceil(math.sqrt(n_agents) / 2)
+        return [count % every == 0 for count in range(1, self.max_rounds)] + [True]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Samples x of (samples, features), which only informed agents use.
+
+    `weights` scales alpha for each code: (local agents, samples, width). `observed` is False at missing entries.
+    """
+
+    samples: np.ndarray
+    weights: np.ndarray | None = None
+    observed: np.ndarray | None = None
+
+    def shares(self, network: Network) -> np.ndarray:
+        """θx for each local agent."""
+        shares = np.zeros((len(network.local), *self.samples.shape), self.samples.dtype)
+        known = self.samples if self.observed is None else np.where(self.observed, self.samples, 0)
+        for share, theta in zip(shares, network.theta.tolist(), strict=True):
+            if theta:
+                np.multiply(known, theta, out=share)
+        return shares
+
+    def box(self, bound: float) -> np.ndarray | float | None:
+        """The limit on |ν|, if there is any. A missing entry costs nothing, which pins its dual to zero."""
+        if self.observed is not None:
+            return np.where(self.observed, bound, 0).astype(self.samples.dtype)
+        return bound if math.isfinite(bound) else None
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Each local agent's `codes` y_k (agents, samples, width) and estimate of the dual ν (agents, samples, features).
+
+    `eta` is the typical ratio of residual to dual: the loss's η, or more where the loss is linear.
+    `state` lets the solver go on from here with other weights.
+    """
+
+    codes: np.ndarray
+    duals: np.ndarray
+    rounds: int
+    converged: bool
+    eta: float
+    state: object = None
+
+
+def global_norms(network: Network, *arrays: np.ndarray) -> list[float]:
+    """The norm of each array over all agents: the few scalars that the stopping test sends."""
+    totals = network.ranks.sum([sum((float(np.vdot(own, own)) for own in array), 0.0) for array in arrays])
+    check_finite(totals)
+    return np.sqrt(totals).tolist()
+
+
+def check_finite(values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(
+            "coding gave numbers that are not finite: the diffusion step is too large, "
+            "or the data is too large in magnitude for its precision"
+        )

@@ -1,0 +1,1 @@
+"""Learners: each is a state and a step."""

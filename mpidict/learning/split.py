@@ -1,0 +1,137 @@
+"""The online learner for a dictionary split by atoms: Algorithm 1 of Chen, Towfic and Sayed.
+
+Once a batch is coded, an agent has all it needs to update its atoms: the dual and its own codes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpidict.coding.coder import Coder
+from mpidict.coding.dictionary import Dictionary
+from mpidict.coding.problem import Batch, Coding, SolverSettings
+from mpidict.errors import check_number
+from mpidict.model.constraints import AtomConstraint, lengths
+from mpidict.model.losses import Loss
+from mpidict.model.penalties import ElasticNet
+
+_CANDIDATES = 8  # samples, of which a restarted atom takes the worst explained
+_UPDATE_ENTRIES = 2**20  # of the atoms updated at once, so that no second copy of a large block is made
+
+
+@dataclass(frozen=True)
+class StepRule:
+    """How atoms move. A `rate` gives the paper's step (51) on the batch's mean gradient. Without one,
+
+        E_j = (1 − 1/t)^forgetting · E_j + Σ_b y_jb²,    w_j += min(t, boost) · η · Σ_b ν_b y_jb / E_j,
+
+    and an atom that none of `patience` samples in a row has used starts afresh (never, if None).
+    """
+
+    rate: float | None = None
+    forgetting: float = 2.0
+    boost: float = 3.0
+    patience: int | None = 10_000
+
+    def __post_init__(self) -> None:
+        if self.rate is not None:
+            check_number("the learning rate", self.rate, zero=False)
+
+
+class SplitLearner:
+    """Learns `coder.dictionary` in place. Its methods are collective over all ranks.
+
+    Attributes
+    ----------
+    steps : batches learned from, t.
+    energy, idle : (local agents, width); each atom's E_j, and the samples seen since it was last used.
+    """
+
+    def __init__(self, coder: Coder, constraint: AtomConstraint, rule: StepRule, seed: int) -> None:
+        self.coder, self.constraint, self.rule, self.seed = coder, constraint, rule, seed
+        self.network, self.dictionary = coder.network, coder.dictionary
+        self.steps = 0
+        self.energy = np.zeros(self.dictionary.real.shape)
+        self.idle = np.zeros(self.dictionary.real.shape, np.int64)
+
+    def start_at_random(self) -> None:
+        """Gaussian atoms of unit length, each drawn from its own seed so that the layout does not matter."""
+        blocks = self.dictionary.blocks
+        for atom, place in enumerate(np.argwhere(self.dictionary.real), self.dictionary.rows.start):
+            draw = np.random.default_rng([self.seed, 0, atom]).standard_normal(blocks.shape[2])
+            self._replace(tuple(place), np.abs(draw) if self.constraint.positive else draw)
+        self.coder.refresh()
+
+    def start_from(self, samples: np.ndarray, first: int = 0) -> None:
+        """Make atoms `first` onwards of `samples`, where those are not zero. Uninformed agents get them as duals."""
+        copies = self._spread(samples)
+        for atom, (agent, slot) in enumerate(np.argwhere(self.dictionary.real), self.dictionary.rows.start):
+            if first <= atom < first + len(samples):
+                self._replace((agent, slot), copies[agent, atom - first])
+        self.coder.refresh()
+
+    def _spread(self, samples: np.ndarray) -> np.ndarray:
+        """With no atoms the dual of the squared loss is the sample itself."""
+        network = self.network
+        if len(network.informed) == network.n_agents:
+            return np.broadcast_to(samples, (len(network.local), *samples.shape))
+        nothing = Dictionary(network, np.arange(network.n_agents + 1), samples.shape[1], samples.dtype)
+        coder = Coder(network, nothing, Loss(), ElasticNet(0, 1), SolverSettings(tol=1e-7))
+        copies = coder.code(Batch(samples)).duals
+        copies[np.abs(copies) < 1e-6 * np.abs(copies).max(axis=(1, 2), keepdims=True, initial=0)] = 0
+        return copies
+
+    def _replace(self, place: tuple[int, ...], direction: np.ndarray) -> None:
+        if self.constraint.positive:
+            direction = np.maximum(direction, 0)
+        length = np.linalg.norm(direction.astype(float))
+        if length > 0:
+            self.dictionary.blocks[place] = direction / length
+            self.energy[place] = self.idle[place] = 0
+
+    def step(self, batch: Batch) -> Coding:
+        """Code this replica's share of a batch, learn from it, and return the coding."""
+        coding = self.coder.code(batch)
+        self.update(coding)
+        return coding
+
+    def update(self, coding: Coding) -> None:
+        """Move the atoms along Σ_b ν_b y_b, the negative gradient (48) by way of (50)."""
+        codes, duals, blocks, copies = coding.codes, coding.duals, self.dictionary.blocks, self.network.copies
+        self.steps += 1
+        use = np.einsum("kbj,kbj->kj", codes, codes)
+        totals = copies.sum(np.append(use, [codes.shape[1], codes.shape[1] * coding.eta]))
+        use, n_samples = totals[:-2].reshape(use.shape), int(totals[-2])
+        sizes = self._step_sizes(use, n_samples, totals[-1] / n_samples)[..., None].astype(blocks.dtype)
+        chunk = max(1, _UPDATE_ENTRIES // blocks.shape[2])
+        for start in range(0, blocks.shape[1], chunk):
+            part = slice(start, start + chunk)
+            moved = copies.sum(codes[:, :, part].transpose(0, 2, 1) @ duals)
+            moved *= sizes[:, part]
+            moved += blocks[:, part]
+            blocks[:, part] = self.constraint.prox(moved, sizes[:, part] * n_samples)
+        self.idle = np.where(use > 0, 0, self.idle + n_samples)
+        if self.rule.rate is None and self.rule.patience is not None:
+            self._restart(self.dictionary.real & (self.idle >= self.rule.patience), duals, n_samples)
+        self.coder.refresh()
+
+    def _step_sizes(self, use: np.ndarray, n_samples: int, eta: float) -> np.ndarray:
+        if self.rule.rate is not None:
+            return np.full(use.shape, self.rule.rate / n_samples)
+        self.energy = (1 - 1 / self.steps) ** self.rule.forgetting * self.energy + use
+        # Past 2/use an atom would land farther from its best place than it started.
+        scale = np.maximum(self.energy / min(self.steps, self.rule.boost), use / 1.5)
+        return np.divide(eta, scale, out=np.zeros_like(scale), where=use > 0)
+
+    def _restart(self, dead: np.ndarray, duals: np.ndarray, n_samples: int) -> None:
+        """Point each dead atom at what the dictionary explains badly."""
+        copies = self.network.copies
+        mine = copies.share(n_samples)
+        for agent, slot in np.argwhere(dead):
+            atom = self.dictionary.offsets[self.network.local[agent]] + slot
+            picks = np.random.default_rng([self.seed, self.steps, atom]).integers(n_samples, size=_CANDIDATES)
+            held = (mine.start <= picks) & (picks < mine.stop)
+            candidates = np.zeros((_CANDIDATES, duals.shape[2]), duals.dtype)
+            candidates[held] = duals[agent, picks[held] - mine.start]
+            candidates = copies.sum(candidates)
+            self._replace((agent, slot), candidates[lengths(candidates).argmax()])

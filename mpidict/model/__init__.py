@@ -1,0 +1,1 @@
+"""The terms of the objective: Tables I and II of Chen, Towfic and Sayed."""

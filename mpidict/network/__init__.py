@@ -1,0 +1,1 @@
+"""Graphs, agents on ranks and all that is MPI."""

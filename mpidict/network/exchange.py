@@ -1,0 +1,53 @@
+"""The one exchange between neighbours, on an MPI graph communicator."""
+
+import math
+
+import numpy as np
+
+from mpidict.network.graphs import Graph
+from mpidict.network.ranks import Ranks
+
+
+class Exchange:
+    """Brings each rank the values of its agents' in-neighbours.
+
+    A rank sends those of its agents that have a listener elsewhere. `agents` lists, in rising order,
+    whose values a call returns: this rank's own, and all that its neighbouring ranks send.
+    """
+
+    def __init__(self, ranks: Ranks, graph: Graph, agent_offsets: np.ndarray) -> None:
+        host = np.repeat(np.arange(ranks.size), np.diff(agent_offsets))
+        speaking, listening = host[graph.sources], host[graph.targets]
+        crossing = speaking != listening
+        heard = np.unique(speaking[crossing & (listening == ranks.rank)])
+        told = np.unique(listening[crossing & (speaking == ranks.rank)])
+        public = np.unique(graph.sources[crossing])
+        first, last = agent_offsets[ranks.rank : ranks.rank + 2]
+        self.agents = np.union1d(public[np.isin(host[public], heard)], np.arange(first, last))
+        self._own = slice(*np.searchsorted(self.agents, [first, last]))
+        self._sent = public[host[public] == ranks.rank] - first
+        self._counts = np.bincount(host[public], minlength=ranks.size)[heard]
+        self._starts = np.searchsorted(host[self.agents], heard)
+        self.copies_sent = len(self._sent) * len(told)
+        self._pool = np.empty(0)
+        self._comm = None
+        if crossing.any():
+            self._comm = ranks.comm.Create_dist_graph_adjacent(heard.tolist(), told.tolist(), reorder=False)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The result is overwritten by the next call."""
+        if self._comm is None:
+            return values
+        shape = (len(self.agents), *values.shape[1:])
+        if self._pool.shape != shape or self._pool.dtype != values.dtype:
+            self._pool = np.empty(shape, values.dtype)
+        self._pool[self._own] = values
+        outgoing = values if len(self._sent) == len(values) else values[self._sent]
+        size = math.prod(shape[1:])
+        layout = ((self._counts * size).tolist(), (self._starts * size).tolist())
+        self._comm.Neighbor_allgatherv(np.ascontiguousarray(outgoing), [self._pool, layout])
+        return self._pool
+
+    def close(self) -> None:
+        if self._comm is not None:
+            self._comm.Free()

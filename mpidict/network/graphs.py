@@ -1,0 +1,160 @@
+"""Graphs of agents and their combination weights. networkx and SciPy load only where a graph is built."""
+
+import math
+import random
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpidict.errors import InputError
+
+TOPOLOGIES = "auto, complete, ring, grid, regular:DEGREE, random:P, small-world"
+_DEFAULT_DEGREE = 6
+_DRAWS = 200
+_DENSE_SPECTRUM = 1500  # agents; past this the two eigenvalues are found by iteration
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The combination matrix A by entries: agent `targets[i]` gives weight `weights[i]` to `sources[i]`.
+
+    Entries include the diagonal. `lowest` and `second` are the smallest and the second largest
+    eigenvalue of A's symmetric part.
+    """
+
+    n_agents: int
+    sources: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+    lowest: float = 0.0
+    second: float = 0.0
+
+    @property
+    def connectivity(self) -> float:
+        """The smallest non-zero eigenvalue of L = (I − A)/(1 − lowest): 1 if complete, near 0 on a long ring."""
+        return (1 - self.second) / (1 - self.lowest)
+
+    @classmethod
+    def from_weights(cls, matrix: Any) -> "Graph":
+        """From a left-stochastic matrix, dense or sparse; entry (l, k) is the weight that agent k gives to l."""
+        from scipy.sparse import coo_array, csgraph, linalg
+
+        entries = coo_array(matrix, dtype=float)
+        entries.eliminate_zeros()
+        n = entries.shape[0]
+        if entries.shape != (n, n) or (entries.data < 0).any() or not np.allclose(entries.sum(axis=0), 1):
+            raise InputError("combination weights must be square and non-negative, each column summing to 1")
+        parts = csgraph.connected_components(entries, connection="strong")[0]
+        if parts > 1:
+            raise InputError(f"the graph is disconnected: its {n} agents fall into {parts} separate parts")
+        symmetric = (entries + entries.T) / 2
+        if n <= _DENSE_SPECTRUM:
+            spectrum = np.linalg.eigvalsh(symmetric.toarray())
+        else:
+            start = np.random.default_rng(0).random(n)
+            spectrum = np.sort(linalg.eigsh(symmetric, 4, which="BE", v0=start, tol=1e-8)[0])
+        extremes = (float(spectrum[0]), float(spectrum[-2])) if n > 1 else ()
+        return cls(n, entries.row, entries.col, entries.data, *extremes)
+
+
+def is_named(topology: str) -> bool:
+    """Whether `topology` is one of ours, though perhaps with a wrong parameter."""
+    return topology.partition(":")[0] in (name.partition(":")[0] for name in TOPOLOGIES.split(", "))
+
+
+def make_graph(topology: Any, n_agents: int, seed: int = 0) -> Graph:
+    """A graph with Metropolis weights, from a name, a networkx graph or a list of edges. A Graph passes as it is."""
+    if isinstance(topology, Graph):
+        graph = topology
+    elif not isinstance(topology, str):
+        graph = _metropolis(_from_edges(topology))
+    else:
+        name, parameter = _parse(topology)
+        if n_agents == 1:
+            return Graph(1, np.zeros(1, int), np.zeros(1, int), np.ones(1))
+        graph = _metropolis(_draw(name, parameter, n_agents, seed))
+    if graph.n_agents != n_agents:
+        raise InputError(f"the graph has {graph.n_agents} agents, but the run has {n_agents}")
+    return graph
+
+
+def count_agents(topology: Any) -> int | None:
+    """How many agents `topology` fixes; None for a name, which fits any number."""
+    if isinstance(topology, str):
+        return None
+    return topology.n_agents if isinstance(topology, Graph) else len(_from_edges(topology))
+
+
+def _parse(topology: str) -> tuple[str, float]:
+    name, colon, text = topology.partition(":")
+    if not is_named(topology) or bool(colon) != (name in ("regular", "random")):
+        raise InputError(f"topology must be one of {TOPOLOGIES}; got {topology!r}")
+    try:
+        parameter = float(text or 0)
+    except ValueError:
+        parameter = math.nan
+    if name == "regular" and not (parameter >= 1 and parameter.is_integer()):
+        raise InputError(f"regular:DEGREE needs a whole degree, 1 or more; got {topology!r}")
+    if name == "random" and not 0 < parameter <= 1:
+        raise InputError(f"random:P needs a probability above 0 and at most 1; got {topology!r}")
+    return name, parameter
+
+
+def _from_edges(edges: Any) -> Any:
+    import networkx as nx
+
+    try:
+        graph = nx.Graph(edges if isinstance(edges, nx.Graph) else [tuple(edge) for edge in edges])
+        graph = nx.convert_node_labels_to_integers(graph, ordering="sorted")
+    except (TypeError, nx.NetworkXError) as error:
+        raise InputError(
+            f"topology must be one of {TOPOLOGIES}, a networkx graph or a list of edges"
+        ) from error
+    if not graph:
+        raise InputError("the graph has no agents")
+    return graph
+
+
+def _draw(name: str, parameter: float, n: int, seed: int) -> Any:
+    import networkx as nx
+
+    if name == "auto":
+        name, parameter = ("regular", _DEFAULT_DEGREE) if n > _DEFAULT_DEGREE + 1 else ("complete", 0)
+    if name == "complete":
+        return nx.complete_graph(n)
+    if name == "ring" or (name == "regular" and parameter == 2 < n):
+        return nx.cycle_graph(n)
+    if name == "grid":
+        width = math.ceil(math.sqrt(n))
+        return nx.convert_node_labels_to_integers(nx.grid_2d_graph(width, width)).subgraph(range(n))
+    if name == "regular" and (parameter >= n or n * parameter % 2):
+        raise InputError(
+            f"no graph on {n} agents has degree {parameter:g} everywhere: "
+            "the degree must be below the number of agents, and one of the two even"
+        )
+    stream = random.Random(seed)
+    for _ in range(_DRAWS):
+        if name == "regular":
+            graph = nx.random_regular_graph(int(parameter), n, seed=stream)
+        elif name == "random":
+            graph = nx.fast_gnp_random_graph(n, parameter, seed=stream)
+        else:
+            graph = nx.watts_strogatz_graph(n, min(n, 4), 0.25, seed=stream)
+        if nx.is_connected(graph):
+            return graph
+    raise InputError(
+        f"{name}:{parameter:g} on {n} agents was disconnected in {_DRAWS} draws; raise its number"
+    )
+
+
+def _metropolis(graph: Any) -> Graph:
+    """a_lk = 1/(1 + max(degree of l, degree of k)) along edges; the diagonal takes the rest."""
+    from scipy.sparse import coo_array, diags_array
+
+    n = len(graph)
+    pairs = np.array([edge for edge in graph.edges if edge[0] != edge[1]], int).reshape(-1, 2)
+    sources, targets = np.concatenate([pairs, pairs[:, ::-1]]).T
+    degrees = np.bincount(sources, minlength=n)
+    edges = coo_array((1 / (1 + np.maximum(degrees[sources], degrees[targets])), (sources, targets)), (n, n))
+    return Graph.from_weights(edges + diags_array(1 - edges.sum(axis=0)))

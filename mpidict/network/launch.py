@@ -1,0 +1,118 @@
+"""Joining the MPI job that a launcher started, and leaving it together when something fails."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import NoReturn
+
+from mpidict.errors import InputError
+from mpidict.network.ranks import Ranks, wait_asleep
+
+# Innermost launcher first: mpirun inside a Slurm job inherits Slurm's variables too.
+_LAUNCHERS = (
+    ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("MVAPICH's mpirun", "MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("a PMI launcher (MPICH's or Intel's mpiexec, or srun)", "PMI_SIZE", "PMI_RANK"),
+    ("Slurm's srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+_UNCOUNTED_LAUNCHERS = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")
+_GRACE = 3.0  # seconds that a failed rank waits for the others to fail too
+
+
+def launcher(environment: Mapping[str, str] = os.environ) -> tuple[str, int, int] | None:
+    """Which launcher started this process, how many ranks it says there are, and which one this is."""
+    for name, size, rank in _LAUNCHERS:
+        if environment.get(size, "").isdigit() and environment.get(rank, "").isdigit():
+            return name, int(environment[size]), int(environment[rank])
+    return None
+
+
+def library_version() -> str:
+    """The MPI library that mpi4py finds, without starting it."""
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"no MPI library can be loaded ({cause}); load your MPI module or run make setup"
+        ) from error
+    return " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+
+
+class Launch:
+    """This process's place in the job. MPI starts only if a launcher started several ranks."""
+
+    def __init__(self) -> None:
+        self.world = Ranks()
+        self._failures = Ranks()
+
+    def join(self) -> Ranks:
+        started = launcher()
+        if started[1] == 1 if started else not any(name in os.environ for name in _UNCOUNTED_LAUNCHERS):
+            return self.world
+        library = library_version()
+        from mpi4py import MPI
+
+        if not MPI.Is_initialized():
+            MPI.Init_thread(MPI.THREAD_FUNNELED)
+        self.world, self._failures = Ranks(MPI.COMM_WORLD), Ranks(MPI.COMM_WORLD.Dup())
+        if started and started[1] != self.world.size:
+            raise InputError(
+                f"{started[0]} started {started[1]} ranks, but {library} sees {self.world.size}: launcher and "
+                "library are from different MPIs. Use that library's own mpirun, or srun --mpi=pmix"
+            )
+        return self.world
+
+    def leave(self) -> None:
+        """The collective, orderly end."""
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if self.world.comm is not None:
+            from mpi4py import MPI
+
+            self.world.barrier()
+            MPI.Finalize()
+
+    def fail(self, status: int, explain: Callable[[], None]) -> int:
+        """End the job after an error on this rank, and perhaps on others. One rank calls `explain`."""
+        failures = self._failures
+        if failures.size == 1:
+            started = launcher()
+            if started and started[2]:
+                # Ranks that never met each other leave the message to the first, and give it time:
+                # the launcher ends the job when one of them exits.
+                time.sleep(_GRACE)
+            else:
+                explain()
+        elif not wait_asleep(failures.comm.Ibarrier(), _GRACE):
+            self._abort(status, explain)
+        elif failures.is_root:
+            explain()
+        self.leave()
+        return status
+
+    def _abort(self, status: int, explain: Callable[[], None]) -> NoReturn:
+        """Some ranks carry on unaware. Of those that failed, the lowest to speak up explains and ends the job."""
+        comm = self._failures.comm
+
+        def heard_from(ranks: range) -> bool:
+            return any(comm.Iprobe(source=rank) or comm.Iprobe(source=rank) for rank in ranks)
+
+        speaking = not heard_from(range(comm.size))
+        if speaking:
+            requests = [comm.Isend(b"", rank) for rank in range(comm.size) if rank != comm.rank]
+            for request in requests:
+                wait_asleep(request, 0.5 / comm.size)
+            time.sleep(0.5)
+        if speaking and not heard_from(range(comm.rank)):
+            explain()
+            sys.stderr.flush()
+            time.sleep(0.2)  # for the launcher to pass the message on
+        else:
+            time.sleep(2 * _GRACE)
+        comm.Abort(status)
+        os._exit(status)

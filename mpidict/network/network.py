@@ -1,0 +1,126 @@
+"""Agents on a graph, laid over ranks."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from mpidict.errors import InputError, check_count
+from mpidict.network.exchange import Exchange
+from mpidict.network.graphs import count_agents, make_graph
+from mpidict.network.ranks import Ranks, split_evenly
+from mpidict.network.workers import Workers, cores_per_rank
+
+_FEW_AGENTS = 16
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a run is spread out. None means: one agent a rank, all of them informed, a fair share of the cores."""
+
+    n_agents: int | None = None
+    topology: Any = "auto"
+    informed: Any = None
+    replicas: int = 1
+    threads: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("the number of replicas", self.replicas)
+        check_count("the seed", self.seed, 0)
+        for name, value in (("agents", self.n_agents), ("threads", self.threads)):
+            if value is not None:
+                check_count(f"the number of {name}", value)
+
+    def agents_on(self, world: Ranks) -> int:
+        """How many agents each replica has."""
+        if world.size % self.replicas:
+            raise InputError(
+                f"{self.replicas} replicas need a multiple of {self.replicas} ranks, but there are {world.size}"
+            )
+        return self.n_agents or count_agents(self.topology) or world.size // self.replicas
+
+
+class Network:
+    """This rank's view of the network. Making one, and closing it, is collective.
+
+    Arrays with a value for each agent have this rank's agents, `local`, along their first axis;
+    with fewer agents than ranks, that axis is empty on the last ranks.
+
+    Attributes
+    ----------
+    world, ranks, copies : all ranks; those of this replica; this rank's counterparts in every replica.
+    sources : the agents whose values `exchange` returns.
+    weights : (local agents, sources), the weight that each local agent gives to each source.
+    theta : (local agents,), an agent's share of the sample: 1/|informed| or 0.
+    rounds, bytes_sent : exchanges so far, and what this rank sent in them.
+    """
+
+    def __init__(self, world: Ranks, layout: Layout) -> None:
+        self.world = world
+        self.n_agents = layout.agents_on(world)
+        self.informed = _informed(layout.informed, self.n_agents)
+        self.graph = graph = world.on_root(lambda: make_graph(layout.topology, self.n_agents, layout.seed))
+        replica, position = divmod(world.rank, world.size // layout.replicas)
+        self.ranks, self.copies, self.node = world.split(replica), world.split(position), world.on_node()
+        self.rank_offsets = split_evenly(self.n_agents, self.ranks.size)
+        self.local = range(*self.rank_offsets[position : position + 2])
+        self.theta = np.isin(self.local, self.informed) / len(self.informed)
+        self._exchange = Exchange(self.ranks, graph, self.rank_offsets)
+        self.sources = self._exchange.agents
+        mine = np.isin(graph.targets, self.local)
+        self.weights = np.zeros((len(self.local), len(self.sources)))
+        columns = np.searchsorted(self.sources, graph.sources[mine])
+        self.weights[graph.targets[mine] - self.local.start, columns] = graph.weights[mine]
+        self.rounds = self.bytes_sent = 0
+        fair_share = cores_per_rank(self.node)
+        self.workers = Workers(layout.threads or fair_share)
+
+    def exchange(self, values: np.ndarray) -> np.ndarray:
+        """One round: the values of `sources`, valid until the next round."""
+        self.rounds += 1
+        self.bytes_sent += self._exchange.copies_sent * math.prod(values.shape[1:]) * values.itemsize
+        return self._exchange(values)
+
+    def combine(self, values: np.ndarray) -> np.ndarray:
+        """One round: Σ_l a_lk·values_l for each local agent k, equation (31b)."""
+        size = math.prod(values.shape[1:])
+        pool = self.exchange(values).reshape(len(self.sources), size)
+        weights = self.weights.astype(values.dtype)
+        if self.n_agents > _FEW_AGENTS:
+            return (weights @ pool).reshape(values.shape)
+        # Few agents have large blocks, where a greedy solver magnifies rounding. Adding in a fixed
+        # order keeps every bit the same on any number of ranks, which BLAS does not promise.
+        combined = np.empty((len(values), size), values.dtype)
+        for total, row in zip(combined, weights, strict=True):
+            first, *others = np.flatnonzero(row)
+            np.multiply(pool[first], row[first], out=total)
+            for source in others:
+                total += row[source] * pool[source]
+        return combined.reshape(values.shape)
+
+    def host(self, agent: int) -> int:
+        """The rank of this replica that holds `agent`."""
+        return int(np.searchsorted(self.rank_offsets, agent, side="right")) - 1
+
+    def close(self) -> None:
+        for part in (self.workers, self._exchange, self.node, self.copies, self.ranks):
+            part.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _informed(informed: Any, n_agents: int) -> list[int]:
+    if informed is None or (isinstance(informed, str) and informed == "all"):
+        return list(range(n_agents))
+    agents = np.unique(np.array(list(informed) if isinstance(informed, set) else informed))
+    if not agents.size or agents.dtype.kind not in "iu" or agents[0] < 0 or agents[-1] >= n_agents:
+        raise InputError(
+            f"informed must name one or more of the agents 0 to {n_agents - 1}; got {informed!r}"
+        )
+    return agents.tolist()

@@ -1,0 +1,56 @@
+"""Threads inside a rank."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from mpidict.network.ranks import Ranks
+
+T = TypeVar("T")
+
+
+def cores_per_rank(node: Ranks) -> int:
+    """The cores this rank may use when the ranks of its node share them fairly."""
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    rivals = sum(not allowed.isdisjoint(theirs) for theirs in node.allgather(allowed))
+    return max(1, len(allowed) // rivals)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Looking through the loaded libraries takes milliseconds, more than coding a small batch."""
+    return ThreadpoolController()
+
+
+class Workers:
+    """Runs a function over ranges of rows. BLAS keeps to one thread meanwhile, so that the two do not fight."""
+
+    def __init__(self, threads: int = 1) -> None:
+        self.threads = threads
+        self._blas = _libraries().limit(limits=1, user_api="blas")
+        self._pool = ThreadPoolExecutor(max(1, threads - 1))
+
+    def map(self, work: Callable[[slice], T], rows: int, most: int = 256) -> list[T]:
+        """`work` on slices of at most `most` rows that cover `rows`; it should release the GIL."""
+        size = min(most, max(16, -(-rows // self.threads)))
+        slices = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+        results: dict[int, T] = {}
+        waiting = enumerate(slices)
+
+        def drain() -> None:
+            for index, part in waiting:
+                results[index] = work(part)
+
+        others = [self._pool.submit(drain) for _ in range(min(self.threads, len(slices)) - 1)]
+        drain()
+        for other in others:
+            other.result()
+        return [results[index] for index in range(len(slices))]
+
+    def close(self) -> None:
+        self._pool.shutdown()
+        self._blas.restore_original_limits()

@@ -1,0 +1,112 @@
+"""Reading a stored file. Ranks open it each on their own, so damage can fail a rank but never hang one."""
+
+import json
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.network.ranks import Ranks
+from mpidict.store.snapshot import FORMAT_VERSION, as_bytes
+
+_CHUNK_BYTES = 2**24
+
+
+class DamagedError(InputError):
+    """A file that is not, or is no longer, what was written."""
+
+
+class Archive:
+    """A stored file that has passed its checksums. Opening is collective; `read` is not.
+
+    `values` are those of the snapshot, and `shapes` names its arrays.
+    """
+
+    def __init__(self, path: Path, ranks: Ranks) -> None:
+        self.path = path
+        metadata = self._agreed(ranks, lambda: self._metadata() if ranks.is_root else None)
+        metadata = ranks.broadcast(metadata)
+        self.format_version: int = metadata["format_version"]
+        self.values: dict[str, Any] = metadata["values"]
+        self.shapes = {name: tuple(entry["shape"]) for name, entry in metadata["arrays"].items()}
+        self.dtypes = {name: np.dtype(entry["dtype"]) for name, entry in metadata["arrays"].items()}
+        pieces = [(name, *piece) for name, entry in metadata["arrays"].items() for piece in entry["pieces"]]
+        self._agreed(ranks, lambda: self._verify(pieces[ranks.rank :: ranks.size]))
+
+    def read(self, name: str, rows: slice | int | None = None) -> np.ndarray:
+        """The array `name`, or some of its rows."""
+        with self._open() as file:
+            return np.asarray(file[name][() if rows is None else rows])
+
+    def expect(self, *kinds: str) -> None:
+        """Refuse a file of any other kind."""
+        if self.values.get("kind") not in kinds:
+            raise InputError(
+                f"{self.path} holds a {self.values.get('kind')} model, not a {' or '.join(kinds)} one"
+            )
+
+    @staticmethod
+    def _agreed(ranks: Ranks, work: Any) -> Any:
+        """Like `Ranks.together`, but every rank raises the same class of error."""
+        damaged = False
+
+        def attempt() -> Any:
+            nonlocal damaged
+            try:
+                return work()
+            except DamagedError:
+                damaged = True
+                raise
+
+        try:
+            return ranks.together(attempt)
+        except InputError as error:
+            raise (DamagedError if ranks.max(int(damaged)) else InputError)(str(error)) from error
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        try:
+            self.path.open("rb").close()
+        except OSError as error:
+            raise InputError(f"cannot read {self.path}: {error.strerror}") from error
+        try:
+            with h5py.File(self.path, "r", locking=False) as file:
+                yield file
+        except InputError:
+            raise
+        except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
+            raise DamagedError(f"{self.path} is damaged or is not an mpidict file: {error}") from error
+
+    def _metadata(self) -> dict[str, Any]:
+        with self._open() as file:
+            version = int(file.attrs["format_version"])
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{self.path} has format version {version}, and this mpidict reads up to version "
+                    f"{FORMAT_VERSION}: upgrade mpidict to open it"
+                )
+            text = bytes(file["metadata"][()])
+            if zlib.crc32(text) != file.attrs["metadata_crc32"]:
+                raise DamagedError(f"{self.path} is damaged: the checksum of its metadata does not match")
+            return json.loads(text) | {"format_version": version}
+
+    def _verify(self, pieces: list[tuple[str, int, int, int]]) -> None:
+        with self._open() as file:
+            for name, start, stop, expected in pieces:
+                dataset, checksum = file[name], 0
+                step = max(1, _CHUNK_BYTES // max(1, math.prod(dataset.shape[1:]) * dataset.dtype.itemsize))
+                for row in range(start, stop, step):
+                    rows = slice(row, min(row + step, stop)) if dataset.shape else ()
+                    checksum = zlib.crc32(as_bytes(dataset[rows]).data, checksum)
+                if (checksum, dataset.shape, dataset.dtype) != (
+                    expected,
+                    self.shapes[name],
+                    self.dtypes[name],
+                ):
+                    raise DamagedError(f"{self.path} is damaged: the checksum of /{name} does not match")

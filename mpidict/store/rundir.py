@@ -1,0 +1,146 @@
+"""A run directory: its lock, its two checkpoints and its result."""
+
+import errno
+import fcntl
+import os
+import shutil
+import socket
+import time
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Self
+
+from mpidict.errors import InputError
+from mpidict.network.ranks import Ranks
+from mpidict.store.reading import Archive, DamagedError
+from mpidict.store.snapshot import Snapshot
+from mpidict.store.writing import PARTIAL, write
+
+_LOCK_PATIENCE = 3.0  # seconds; ranks outlive a killed launcher by a moment
+
+
+class RunDirectory:
+    """Held for the length of a `with` block. All methods are collective.
+
+    `spool` is a folder in which a job may keep output that is too large for its checkpoints.
+    """
+
+    def __init__(self, path: Path, ranks: Ranks) -> None:
+        self.path, self._ranks = path, ranks
+        self.checkpoint, self.previous = path / "checkpoint.h5", path / "checkpoint.previous.h5"
+        self.result, self.summary, self.report = (
+            path / "result.h5",
+            path / "summary.json",
+            path / "report.png",
+        )
+        self.receipt, self.spool = path / ".delivered.json", path / ".spool"
+        self.files = (self.receipt, self.previous, self.checkpoint, self.result, self.summary, self.report)
+        self._lock_path = path / ".lock"
+        self._lock: IO[str] | None = None
+        self._made: list[Path] = []
+
+    def __enter__(self) -> Self:
+        self._ranks.on_root(self._acquire)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._lock is None:
+            return
+        if self._made and os.listdir(self.path) == [self._lock_path.name]:
+            with suppress(OSError):  # a run that was refused leaves nothing behind
+                self._lock_path.unlink()
+                for folder in self._made:
+                    folder.rmdir()
+        self._lock.close()
+
+    def _acquire(self) -> None:
+        """The kernel drops the lock when its holder dies, so a killed job never blocks its restart."""
+        try:
+            self._made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
+            self.path.mkdir(parents=True, exist_ok=True)
+            if not os.access(self.path, os.W_OK):
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+            lock = self._lock_path.open("a+")
+        except OSError as error:
+            raise InputError(f"cannot write to the run directory {self.path}: {error.strerror}") from error
+        deadline = time.monotonic() + _LOCK_PATIENCE
+        while not _try_lock(lock):
+            if time.monotonic() > deadline:
+                lock.seek(0)
+                with lock:
+                    raise InputError(
+                        f"the run directory {self.path} is in use by another job ({lock.read()})"
+                    )
+            time.sleep(0.1)
+        self._lock = lock
+        with suppress(OSError):  # on a full disk, saving will say so
+            lock.truncate(0)
+            os.write(lock.fileno(), f"process {os.getpid()} on {socket.gethostname()}".encode())
+        for leftover in self.path.glob(f".*{PARTIAL}*"):
+            leftover.unlink(missing_ok=True)
+
+    def latest(self) -> Archive | None:
+        """The result, or else the newest checkpoint that is whole; None for a new run."""
+        present = self._ranks.on_root(
+            lambda: [p for p in (self.result, self.checkpoint, self.previous) if p.exists()]
+        )
+        damage = []
+        for path in present:
+            try:
+                archive = Archive(path, self._ranks)
+            except DamagedError as error:
+                damage.append(str(error))
+                continue
+            if damage:
+                warnings.warn(f"{'; '.join(damage)}; going on from {path.name}", stacklevel=1)
+            return archive
+        if damage:
+            count = (
+                "both checkpoints are"
+                if self.previous in present and self.checkpoint in present
+                else "all saved state is"
+            )
+            raise InputError(
+                f"cannot resume: {count} damaged ({'; '.join(damage)}). "
+                "Nothing was deleted; --overwrite starts the run afresh"
+            )
+        return None
+
+    def resume_from(self, archive: Archive) -> None:
+        """Set a damaged newest checkpoint aside, or the next save would rotate it over the good one."""
+
+        def set_aside() -> None:
+            if archive.path == self.previous and self.checkpoint.exists():
+                self.checkpoint.replace(self.path / "checkpoint.damaged.h5")
+
+        self._ranks.on_root(set_aside)
+
+    def clear(self) -> None:
+        """Remove what an earlier run left, and nothing else."""
+
+        def remove() -> None:
+            for path in self.files:
+                path.unlink(missing_ok=True)
+            shutil.rmtree(self.spool, ignore_errors=True)
+
+        self._ranks.on_root(remove)
+
+    def save_checkpoint(self, snapshot: Snapshot) -> None:
+        write(self.checkpoint, self._ranks, snapshot, self.previous)
+
+    def save_result(self, snapshot: Snapshot) -> Archive:
+        write(self.result, self._ranks, snapshot)
+        return Archive(self.result, self._ranks)
+
+
+def _try_lock(file: IO[str]) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        warnings.warn(
+            "this file system has no locks: see to it that only one job uses the run directory", stacklevel=1
+        )
+    return True

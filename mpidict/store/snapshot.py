@@ -1,0 +1,43 @@
+"""What a stored file holds, before it is written."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Rows:
+    """This rank's rows of a global array of `total` rows, from row `start`. Replicas may offer the same rows."""
+
+    data: np.ndarray
+    start: int
+    total: int
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """`values` is anything JSON can hold; values["kind"] says what the file is.
+
+    `values` and plain arrays are taken from the root rank. `Rows` come from every rank.
+    """
+
+    values: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray | Rows] = field(default_factory=dict)
+
+    def __or__(self, other: "Snapshot") -> "Snapshot":
+        return Snapshot(self.values | other.values, self.arrays | other.arrays)
+
+
+def as_bytes(array: np.ndarray) -> np.ndarray:
+    """What a checksum covers: the entries in C order."""
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def plain(value: object) -> object:
+    """For `json.dumps(default=…)`: NumPy's numbers and arrays as Python's."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"{type(value).__name__} cannot be stored as JSON")

@@ -1,0 +1,153 @@
+"""Writing a snapshot to one HDF5 file from many ranks, so that the file is whole or not there.
+
+The root lays the file out and reserves its space. Nothing is then left for the collective part
+that could fail on one rank for want of room. The ranks fill in their own rows, all at once through
+HDF5's MPI driver if h5py has it, and else in turn.
+"""
+
+import errno
+import json
+import math
+import os
+import re
+import secrets
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.network.ranks import Ranks
+from mpidict.store.snapshot import FORMAT_VERSION, Rows, Snapshot, as_bytes, plain
+
+PARTIAL = ".partial"
+_VERSIONS = ("v108", "v108")  # the oldest HDF5 layout whose own structures carry checksums
+_HEADROOM = 2**14  # bytes for those structures, for each array
+
+
+def is_parallel(ranks: Ranks) -> bool:
+    """Whether these ranks write through the MPI driver."""
+    return ranks.size > 1 and bool(h5py.get_config().mpi)
+
+
+def write(path: Path, ranks: Ranks, snapshot: Snapshot, previous: Path | None = None) -> None:
+    """Collective. The file that was at `path`, if any, is kept as `previous` if that is given."""
+    # A name never used before: the ranks of a killed job may still be writing, or have left MPI's locks behind.
+    scratch = ranks.broadcast(path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL}"))
+    rows = {name: array for name, array in snapshot.arrays.items() if isinstance(array, Rows)}
+    offers = ranks.gather({name: _piece(own.data, own.start) for name, own in rows.items() if len(own.data)})
+    try:
+        writers = ranks.on_root(lambda: _lay_out(scratch, path, snapshot, offers))
+        mine = {name: rows[name] for name in writers[ranks.rank]}
+        if is_parallel(ranks):
+            ranks.together(partial(_fill, scratch, path, mine, driver="mpio", comm=ranks.comm))
+        else:
+            for turn in np.flatnonzero([len(names) for names in writers]):
+                ranks.together(partial(_fill, scratch, path, mine) if turn == ranks.rank else lambda: None)
+        ranks.on_root(lambda: _publish(scratch, path, previous))
+    finally:
+        if ranks.is_root and scratch.exists():
+            scratch.unlink()
+
+
+@contextmanager
+def _reporting(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        found = re.search(r"errno = (\d+)", str(error))
+        number = getattr(error, "errno", None) or (found and int(found[1]))
+        cause = os.strerror(number) if number else str(error)
+        raise InputError(f"cannot write {path}: {cause}. What was saved before is untouched") from error
+
+
+def _piece(data: np.ndarray, start: int) -> tuple[int, int, int]:
+    return start, start + (len(data) if data.ndim else 1), zlib.crc32(as_bytes(data).data)
+
+
+def _lay_out(
+    scratch: Path, path: Path, snapshot: Snapshot, offers: list[dict[str, tuple[int, int, int]]]
+) -> list[list[str]]:
+    """Write all but the ranks' rows, and return the names of the arrays that each rank is to fill."""
+    writers: list[list[str]] = [[] for _ in offers]
+    contents: dict[str, dict[str, Any]] = {}
+    for name, array in snapshot.arrays.items():
+        if isinstance(array, Rows):
+            owners = {
+                offer[name][:2]: rank for rank, offer in reversed(list(enumerate(offers))) if name in offer
+            }
+            pieces = [offers[rank][name] for _, rank in sorted(owners.items())]
+            if [0] + [stop for _, stop, _ in pieces] != [start for start, _, _ in pieces] + [array.total]:
+                raise AssertionError(f"the ranks' rows of {name} do not make up the array")
+            for rank in owners.values():
+                writers[rank].append(name)
+            shape, dtype = (int(array.total), *array.data.shape[1:]), array.data.dtype
+        else:
+            shape, dtype, pieces = array.shape, array.dtype, [_piece(array, 0)]
+        contents[name] = {"shape": shape, "dtype": dtype.str, "pieces": pieces}
+    metadata = json.dumps({"values": snapshot.values, "arrays": contents}, default=plain).encode()
+    size = sum(math.prod(entry["shape"]) * np.dtype(entry["dtype"]).itemsize for entry in contents.values())
+    with _reporting(path):
+        # HDF5 cannot close a file cleanly once the disk is full, so find that out before it opens one.
+        _reserve(scratch, size + len(metadata) + _HEADROOM * (len(contents) + 1))
+        with h5py.File(scratch, "w", libver=_VERSIONS, locking=False) as file:
+            file.attrs["format_version"] = FORMAT_VERSION
+            file.attrs["metadata_crc32"] = zlib.crc32(metadata)
+            file["metadata"] = np.bytes_(metadata)
+            for name, array in snapshot.arrays.items():
+                if isinstance(array, Rows):
+                    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                    file.create_dataset(
+                        name, contents[name]["shape"], array.data.dtype, dcpl=early, fill_time="never"
+                    )
+                else:
+                    file[name] = array
+        _reserve(scratch, scratch.stat().st_size)
+    return writers
+
+
+def _reserve(path: Path, size: int) -> None:
+    allocate: Callable[[int, int, int], None] | None = getattr(os, "posix_fallocate", None)
+    with path.open("ab" if not path.exists() else "r+b") as file:
+        try:
+            if allocate:
+                allocate(file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS, errno.EBADF):
+                raise
+
+
+def _fill(scratch: Path, path: Path, rows: dict[str, Rows], **driver: Any) -> None:
+    """Independent writes: a collective one would hang on a rank with nothing to write."""
+    with _reporting(path):
+        with h5py.File(scratch, "r+", libver=_VERSIONS, locking=False, **driver) as file:
+            for name, own in rows.items():
+                file[name][own.start : own.start + len(own.data)] = own.data
+        if rows:
+            _sync(scratch)
+
+
+def _publish(scratch: Path, path: Path, previous: Path | None) -> None:
+    with _reporting(path):
+        _sync(scratch)
+        if previous and path.exists():
+            path.replace(previous)
+        scratch.replace(path)
+        _sync(path.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,1 @@
+"""Recipes built from the learners, and the one loop that runs them."""

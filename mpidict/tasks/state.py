@@ -1,0 +1,39 @@
+"""A split dictionary and its learner, to and from a snapshot. The arrays are global, so any layout can restore them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpidict.coding.dictionary import Dictionary
+from mpidict.learning.split import SplitLearner
+from mpidict.store.snapshot import Rows, Snapshot
+
+if TYPE_CHECKING:
+    from mpidict.store.reading import Archive
+
+
+def atom_rows(dictionary: Dictionary, stacked: np.ndarray) -> Rows:
+    """Of an array of (local agents, width, ...), with an entry for each atom."""
+    return Rows(dictionary.unstack(stacked), dictionary.rows.start, dictionary.n_atoms)
+
+
+def save_learner(learner: SplitLearner) -> Snapshot:
+    dictionary = learner.dictionary
+    return Snapshot(
+        {"learner_steps": learner.steps},
+        {
+            "dictionary": atom_rows(dictionary, dictionary.blocks),
+            "agent_offsets": dictionary.offsets,
+            "learner/energy": atom_rows(dictionary, learner.energy),
+            "learner/idle": atom_rows(dictionary, learner.idle),
+        },
+    )
+
+
+def restore_learner(learner: SplitLearner, archive: "Archive") -> None:
+    dictionary = learner.dictionary
+    dictionary.atoms = archive.read("dictionary", dictionary.rows)
+    learner.energy = dictionary.stack(archive.read("learner/energy", dictionary.rows))
+    learner.idle = dictionary.stack(archive.read("learner/idle", dictionary.rows))
+    learner.steps = archive.values["learner_steps"]
+    learner.coder.refresh()
