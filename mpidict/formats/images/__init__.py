@@ -1,0 +1,16 @@
+"""Image files in and out, keeping what makes the output the same kind of file as the input."""
+
+from mpidict.formats.images.arrays import page_from_array
+from mpidict.formats.images.files import check_output, find_images, read_mask, read_pages, write_pages
+from mpidict.formats.images.page import MAX_PIXELS, Page
+
+__all__ = [
+    "MAX_PIXELS",
+    "Page",
+    "check_output",
+    "find_images",
+    "page_from_array",
+    "read_mask",
+    "read_pages",
+    "write_pages",
+]
