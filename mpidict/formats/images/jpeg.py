@@ -1,11 +1,14 @@
-"""JPEG, through Pillow."""
+"""JPEG, through Pillow, and imagecodecs for more than 8 bits."""
 
+import io
+import re
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mpidict.errors import InputError
 from mpidict.formats.images.page import (
     EXIF_PREFIX,
     ORIENTATION_TAG,
@@ -25,6 +28,9 @@ QUALITY = 95
 _LONGEST_SIDE = 65_500
 _LARGEST_EXIF = 65_533 - len(EXIF_PREFIX)
 _X_RESOLUTION_TAG = 282
+_SEGMENT = re.compile(rb"\xff([\xc0-\xcf\xda-\xfe])(..)", re.DOTALL)  # a marker, and the length after it
+_FRAME_MARKERS = b"\xc0\xc1\xc2\xc3\xc5\xc6\xc7\xc9\xca\xcb\xcd\xce\xcf"
+_END_OF_IMAGE = b"\xff\xd9"
 
 
 def _resolution(info: dict[Any, Any], tags: dict[int, Any]) -> Resolution | None:
@@ -40,13 +46,36 @@ def _resolution(info: dict[Any, Any], tags: dict[int, Any]) -> Resolution | None
     )
 
 
+def _precision_position(data: bytes) -> int:
+    """Where the frame header gives the bits a sample. Steps over segments, as thumbnails hide in them."""
+    position = 0
+    while marker := _SEGMENT.search(data, position):
+        if marker[1] in _FRAME_MARKERS:
+            return marker.end()
+        position = marker.end(1) + max(2, int.from_bytes(marker[2]))
+    raise InputError("the JPEG file is truncated or damaged: it has no frame header")
+
+
+def _decode_deep(data: bytes, header_end: int) -> np.ndarray:
+    import imagecodecs
+
+    if data.find(_END_OF_IMAGE, header_end) < 0:  # this decoder would fill in the rest with grey
+        raise InputError("the JPEG file is truncated")
+    return imagecodecs.jpeg8_decode(data)
+
+
 def read_jpeg(path: Path) -> list[Page]:
     from PIL.JpegImagePlugin import JpegImageFile
 
+    data = path.read_bytes()
+    position = _precision_position(data)
+    bits = data[position]
+    # Pillow refuses other depths than 8, but reads their metadata if told that they are 8.
+    shallow = data if bits == 8 else data[:position] + b"\x08" + data[position + 1 :]
     # Not Image.open, whose own pixel limit is lower than ours and can only be changed for everyone.
-    with JpegImageFile(str(path)) as image:
+    with JpegImageFile(io.BytesIO(shallow)) as image:
         check_size(image.width * image.height)
-        samples = np.atleast_3d(np.array(image))
+        samples = np.atleast_3d(np.array(image) if bits == 8 else _decode_deep(data, position))
         info = image.info
     exif = info.get("exif", b"").removeprefix(EXIF_PREFIX) or None
     tags = exif_tags(exif)
@@ -57,7 +86,7 @@ def read_jpeg(path: Path) -> list[Page]:
         exif=exif,
         resolution=_resolution(info, tags),
     )
-    return [make_page(samples, 8, None, storage)]
+    return [make_page(samples, bits, None, storage)]
 
 
 def jpeg_cannot_hold(pages: list[Page]) -> str | None:

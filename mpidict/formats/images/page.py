@@ -141,8 +141,8 @@ def exif_tags(exif: bytes | None) -> dict[int, Any]:
 
 
 def exif_block(storage: Storage, limit: int) -> bytes | None:
-    """The input's EXIF block if it fits in `limit` bytes, or else one with the orientation alone."""
-    if storage.exif and len(storage.exif) <= limit:
+    """The input's EXIF block if it is sound and within `limit` bytes, or else the orientation alone."""
+    if storage.exif and len(storage.exif) <= limit and exif_tags(storage.exif):
         return storage.exif
     if storage.orientation == 1:
         return None

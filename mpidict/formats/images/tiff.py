@@ -208,7 +208,7 @@ def _write_page(writer: Any, pixels: np.ndarray, page: Page) -> None:
         _encoded_strips(raster, planar, packed, predictor),
         shape=(channels, height, width) if planar else raster.shape[: 2 + (channels > 1)],
         dtype=raster.dtype,
-        bitspersample=raster.bits,
+        bitspersample=raster.bits if packed else None,
         photometric=photometric,
         rowsperstrip=raster.strip_rows,
         compression=None if packed else "zlib",
