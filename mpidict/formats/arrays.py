@@ -1,0 +1,195 @@
+"""The arrays in binary files: `.npy`, `.npz`, HDF5, MATLAB and Matrix Market."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.formats.parts import choose, refuse_name
+from mpidict.formats.streams import Hdf5Stream, NpyStream
+from mpidict.formats.text import check_readable, read_text
+
+NUMERIC = "biuf"
+_MATLAB_NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """An array that has been seen in a file but not yet read."""
+
+    shape: tuple[int, ...]
+    numeric: bool
+    load: Callable[[], Any]
+
+
+def holds_arrays(path: Path) -> bool:
+    """Whether `path` is for `read_array`, rather than a table of cells."""
+    check_readable(path)
+    return _lister(path) is not None
+
+
+def read_array(path: Path, name: str | None, allow_missing: bool = False, vector: bool = False) -> Any:
+    """Return the array `name`, or else the file's only matrix (its only vector if `vector`).
+
+    The result is an ndarray, a SciPy sparse array or a `Stream`, not yet checked.
+    """
+    lister = _lister(path)
+    assert lister is not None
+    try:
+        entries = lister(path, allow_missing)
+        if "" in entries:
+            refuse_name(path, name)
+            return entries[""].load()
+        if vector:
+            sensible = [key for key, e in entries.items() if 1 < math.prod(e.shape) == max(e.shape)]
+        else:
+            flat = [key for key, entry in entries.items() if entry.numeric and len(entry.shape) == 2]
+            sensible = [key for key in flat if min(entries[key].shape) > 1] or flat
+        return entries[choose(path, name, list(entries), sensible, "array")].load()
+    except InputError:
+        raise
+    # The libraries report a damaged file in all of these ways.
+    except (OSError, ValueError, EOFError, LookupError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"cannot read {path}: it is damaged or of another kind ({error})") from error
+
+
+def _lister(path: Path) -> Callable[[Path, bool], dict[str, _Entry]] | None:
+    with path.open("rb") as file:
+        head = file.read(520)
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if head.startswith(b"\x93NUMPY") or suffix == ".npy":
+        return _list_npz if head.startswith(b"PK") else _list_npy
+    if b"\x89HDF" in (head[:4], head[512:516]) or suffix in (".h5", ".hdf5"):
+        return _list_hdf5
+    if head.startswith(b"%%MatrixMarket") or suffix == ".mtx":
+        return _list_matrix_market
+    return {".npz": _list_npz, ".mat": _list_matlab}.get(suffix)
+
+
+def _npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def _list_npy(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    with path.open("rb") as file:
+        shape, fortran, dtype = _npy_header(file)
+        offset = file.tell()
+    if dtype.hasobject:
+        raise InputError(f"{path} holds pickled Python objects, which are never loaded: save a plain array")
+    if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
+        raise InputError(f"{path} is cut short: it is too small for its {shape} array")
+
+    def load() -> Any:
+        if len(shape) != 2 or dtype.kind not in NUMERIC:
+            return np.load(path, mmap_mode="r")  # the caller may refuse it on sight
+        return NpyStream(path, shape, dtype.newbyteorder("="), allow_missing, dtype, offset, fortran)
+
+    return {"": _Entry(shape, dtype.kind in NUMERIC, load)}
+
+
+def _list_npz(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    def load(name: str) -> np.ndarray:
+        with np.load(path) as arrays:
+            return arrays[name]
+
+    entries = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as file:
+                    shape, _, dtype = _npy_header(file)
+                entries[member[:-4]] = _Entry(shape, dtype.kind in NUMERIC, partial(load, member[:-4]))
+    if {"format", "shape", "data"} <= entries.keys():
+        from scipy.sparse import load_npz
+
+        return {"": _Entry(tuple(load("shape")), True, partial(load_npz, path))}
+    return entries
+
+
+def _list_matrix_market(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    from io import BytesIO
+
+    from scipy.io import mmread
+
+    # SciPy's parser can crash on a last line that does not end.
+    matrix = mmread(BytesIO(read_text(path).strip().encode() + b"\n"))
+    return {"": _Entry(matrix.shape, True, lambda: matrix)}
+
+
+def _list_matlab(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    from scipy.io.matlab import MatReadError, loadmat, whosmat
+
+    def load(name: str) -> Any:
+        return loadmat(path, variable_names=[name])[name]
+
+    try:
+        found = whosmat(path)
+    except MatReadError as error:
+        raise ValueError(error) from error
+    return {
+        name: _Entry(shape, kind.startswith(_MATLAB_NUMERIC), partial(load, name))
+        for name, shape, kind in found
+    }
+
+
+def _list_hdf5(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    import h5py
+
+    def load(name: str) -> np.ndarray:
+        with h5py.File(path, "r") as file:
+            return np.asarray(file[name][()])
+
+    entries: dict[str, _Entry] = {}
+
+    def visit(name: str, item: Any) -> None:
+        if name.startswith("#") or name.rpartition("/")[0] in entries:
+            return  # MATLAB's own bookkeeping, or a piece of a sparse matrix
+        if isinstance(item, h5py.Group):
+            if sparse := _sparse_entry(path, name, item):
+                entries[name] = sparse
+        elif isinstance(item, h5py.Dataset) and item.shape is not None:
+            matlab = item.attrs.get("MATLAB_class")
+            numeric = item.dtype.kind in NUMERIC and matlab not in (b"char", "char")
+            shape = item.shape if matlab is None else item.shape[::-1]
+            stream = partial(
+                Hdf5Stream, path, shape, item.dtype.newbyteorder("="), allow_missing, name, matlab is not None
+            )
+            entries[name] = _Entry(
+                shape, numeric, stream if numeric and item.ndim == 2 else partial(load, name)
+            )
+
+    with h5py.File(path, "r") as file:
+        file.visititems(visit)
+    return entries
+
+
+def _sparse_entry(path: Path, name: str, group: Any) -> _Entry | None:
+    """Recognise a group that holds a compressed sparse matrix, as MATLAB or AnnData write it."""
+    if "MATLAB_sparse" in group.attrs and {"data", "ir", "jc"} <= group.keys():
+        pieces, shape = ("data", "ir", "jc"), (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
+        by_column = True
+    elif "shape" in group.attrs and {"data", "indices", "indptr"} <= group.keys():
+        pieces, shape = ("data", "indices", "indptr"), tuple(group.attrs["shape"].tolist())
+        by_column = "csc" in str(group.attrs.get("encoding-type")) or len(group["indptr"]) != shape[0] + 1
+    else:
+        return None
+
+    def load() -> Any:
+        import h5py
+        from scipy.sparse import csc_array, csr_array
+
+        with h5py.File(path, "r") as file:
+            data, indices, pointers = (file[name][piece][()] for piece in pieces)
+        layout = csc_array if by_column else csr_array
+        return layout((data, indices.astype(np.int64), pointers.astype(np.int64)), shape=shape)
+
+    return _Entry(shape, True, load)

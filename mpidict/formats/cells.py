@@ -1,0 +1,157 @@
+"""The cells of a CSV, TSV, whitespace-separated or spreadsheet file, as text."""
+
+import datetime
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpidict.errors import InputError
+from mpidict.formats.delimited import WHITESPACE, Record, split_records
+from mpidict.formats.numerals import is_number, is_word
+from mpidict.formats.parts import choose, listed, refuse_name, split_name
+from mpidict.formats.text import check_readable, read_text
+
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # xlsx and ods; xls
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A rectangle of trimmed text. The header, if the table has one, is `rows[0]`."""
+
+    path: Path
+    rows: list[list[str]]
+    lines: list[int]  # where each row starts in the file or sheet, from 1
+    columns: list[int]  # each column's place in the file or sheet, from 1
+    separator: str | None  # None for a spreadsheet
+
+    def find_column(self, column: str | int) -> int:
+        """The index in a row of `column`: a name in the first row, or a number from 1 (-1 is the last)."""
+        header, wanted = self.rows[0], str(column).strip()
+        numbered = wanted.removeprefix("-").isdecimal()
+        if not numbered:
+            for fold in (str, str.casefold):
+                found = [index for index, name in enumerate(header) if fold(name) == fold(wanted)]
+                if len(found) > 1:
+                    raise InputError(f"{self.path} has several columns named {wanted!r}: give its number")
+                if found:
+                    return found[0]
+        elif int(wanted) in self.columns:
+            return self.columns.index(int(wanted))
+        elif -len(header) <= int(wanted) < 0:
+            return len(header) + int(wanted)
+        raise InputError(
+            f"{self.path} has no column {column!r}; its columns, numbered from 1, are {listed(header)}"
+        )
+
+
+def read_cells(path: str | Path, encoding: str | None = None) -> Cells:
+    """Read a table, leaving out its title rows and its empty rows and columns.
+
+    `path` may be `FILE:SHEET`. Short rows are filled with empty cells. A header that lacks a cell for
+    the row names, as R writes it, gets an empty one in front. Dates in a spreadsheet come as ISO 8601.
+    """
+    path, sheet = split_name(path)
+    check_readable(path)
+    with path.open("rb") as file:
+        workbook = file.read(4) in _WORKBOOK_MARKS
+    if workbook:
+        records, separator = _read_sheet(path, sheet), None
+    else:
+        refuse_name(path, sheet)
+        records, separator = split_records(path, read_text(path, encoding))
+    if not records:
+        raise InputError(f"{path} is empty")
+    records = _without_titles(records)
+    rows = _rectangle(path, records, separator)
+    used = [index for index in range(len(rows[0])) if any(row[index] for row in rows)]
+    if len(used) < len(rows[0]):
+        rows = [[row[index] for index in used] for row in rows]
+    return Cells(path, rows, [line for line, _ in records], [index + 1 for index in used], separator)
+
+
+def _read_sheet(path: Path, name: str | None) -> list[Record]:
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        with path.open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)
+        visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
+        sheets = {sheet: book.get_sheet_by_name(sheet) for sheet in visible}
+        filled = [title for title, sheet in sheets.items() if sheet.height]
+        # A sheet with a single column or row, beside a proper table, holds notes.
+        tables = [title for title in filled if min(sheets[title].height, sheets[title].width) > 1]
+        name = choose(path, name, book.sheet_names, tables or filled, "sheet")
+        values = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    except CalamineError as error:
+        raise InputError(f"cannot read {path} as a spreadsheet: {error}") from error
+    rows = ([_as_text(value) for value in row] for row in values)
+    return [(line, row) for line, row in enumerate(rows, 1) if any(row)]
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
+        return str(int(value))
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return str(value).replace("\r\n", "\n").strip()
+
+
+def _extent(row: list[str]) -> int:
+    """The number of cells up to the last one that is filled."""
+    return next(index + 1 for index in reversed(range(len(row))) if row[index])
+
+
+def _commonest(counts: list[int]) -> int:
+    tally = Counter(counts)
+    return max(tally, key=lambda count: (tally[count], count))
+
+
+def _without_titles(records: list[Record]) -> list[Record]:
+    """Drop the comments, and the rows above the table that are much narrower than it."""
+    body = [row for _, row in records[len(records) // 2 :][:200]]
+    margin = min(next(index for index, cell in enumerate(row) if cell) for row in body)
+    width = max(map(_extent, body)) - margin
+    start = 0
+    while start < len(records) - 1:
+        (line, row), (next_line, next_row) = records[start : start + 2]
+        extent = _extent(row) - margin
+        comment = row[0].startswith(("#", "!")) and (extent != width or not any(map(is_number, next_row)))
+        set_apart = next_line > line + 1 and extent < width - 1
+        # A header over one column of names and one of values fills only its second cell.
+        lone = len(row) - row.count("") == 1 and width > 2
+        if not (2 * extent <= width or set_apart or lone or (comment and _is_remark(row, next_row))):
+            break
+        start += 1
+    header = records[start][1]
+    if not all(is_word(cell) for cell in header[1:] if cell):
+        # With no header below it, a narrow row that has numbers is data with cells missing.
+        for index, (_, row) in enumerate(records[:start]):
+            if is_number(row[_extent(row) - 1]) and not any(map(is_word, row[1:])):
+                return records[index:]
+    return records[start:]
+
+
+def _is_remark(row: list[str], next_row: list[str]) -> bool:
+    """Tell a comment from a header that starts with `#`, such as `#id,text` or NumPy's `# a b c`."""
+    names = row[1:] if row[0] == "#" and len(row) > len(next_row) else row
+    return len(names) != len(next_row) or (len(row) == 1 and row[0].startswith("# "))
+
+
+def _rectangle(path: Path, records: list[Record], separator: str | None) -> list[list[str]]:
+    rows = [row for _, row in records]
+    first, body = rows[0], rows[1:] or rows
+    usual = _commonest([len(row) for row in body])
+    if first[0] == "#" and len(first) == usual + 1:
+        del first[0]
+    filled = max(map(_extent, body))
+    r_style = len(first) == usual - 1 == filled - 1 and len({row[0] for row in body}) == len(body)
+    if r_style and (all(map(is_word, first)) or all(is_word(row[0]) for row in body)):
+        first.insert(0, "")
+    width = max(len(first), usual)
+    for line, row in records:
+        # Between spaces there is no telling which cell of a short row is the missing one.
+        if any(row[width:]) or (separator == WHITESPACE and len(row) != usual):
+            raise InputError(f"{path}, line {line}: {len(row)} cells, where the other rows have {usual}")
+        row[width:] = []
+        row.extend([""] * (width - len(row)))
+    return rows

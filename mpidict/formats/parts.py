@@ -1,0 +1,44 @@
+"""Choosing one array or sheet of a file that holds several: the `FILE:NAME` form."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpidict.errors import InputError
+
+
+def split_name(source: str | Path) -> tuple[Path, str | None]:
+    """Split `FILE:NAME` into the file and the name. A file whose own name has a colon stays whole."""
+    text = str(source)
+    if not os.path.exists(text):
+        for colon in reversed(range(len(text))):
+            if text[colon] == ":" and os.path.isfile(text[:colon]):
+                return Path(text[:colon]), text[colon + 1 :] or None
+    return Path(text), None
+
+
+def choose(path: Path, name: str | None, names: Sequence[str], sensible: Sequence[str], kind: str) -> str:
+    """Return `name` if the file holds it or, with no name given, the only one of `sensible`."""
+    if name is not None:
+        if name.lstrip("/") in names:
+            return name.lstrip("/")
+        raise InputError(f"{path} has no {kind} named {name!r}; it holds {listed(names)}")
+    if len(sensible) == 1:
+        return sensible[0]
+    if not sensible:
+        raise InputError(f"{path} has no {kind} with a table in it; it holds {listed(names)}")
+    raise InputError(
+        f"{path} holds several {kind}s, {listed(sensible)}; pick one, as in {path}:{sensible[0]}"
+    )
+
+
+def refuse_name(path: Path, name: str | None) -> None:
+    """Refuse `FILE:NAME` for a kind of file that holds a single table."""
+    if name is not None:
+        raise InputError(f"{path} holds a single table: leave out ':{name}'")
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """The first few of `names`, for a message."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(name[:40]) for name in names[:most]) + rest if names else "nothing"
