@@ -115,11 +115,10 @@ def _without_titles(records: list[Record]) -> list[Record]:
     while start < len(records) - 1:
         (line, row), (next_line, next_row) = records[start : start + 2]
         extent = _extent(row) - margin
-        comment = row[0].startswith(("#", "!")) and (extent != width or not any(map(is_number, next_row)))
         set_apart = next_line > line + 1 and extent < width - 1
         # A header over one column of names and one of values fills only its second cell.
         lone = len(row) - row.count("") == 1 and width > 2
-        if not (2 * extent <= width or set_apart or lone or (comment and _is_remark(row, next_row))):
+        if not (2 * extent <= width or set_apart or lone or _is_remark(row, next_row)):
             break
         start += 1
     header = records[start][1]
@@ -133,8 +132,11 @@ def _without_titles(records: list[Record]) -> list[Record]:
 
 def _is_remark(row: list[str], next_row: list[str]) -> bool:
     """Tell a comment from a header that starts with `#`, such as `#id,text` or NumPy's `# a b c`."""
+    if not row[0].startswith(("#", "!")):
+        return False
     names = row[1:] if row[0] == "#" and len(row) > len(next_row) else row
-    return len(names) != len(next_row) or (len(row) == 1 and row[0].startswith("# "))
+    prose = row[0].startswith("# ") or len(names) < len(row)
+    return len(names) != len(next_row) or (prose and not any(map(is_number, next_row)))
 
 
 def _rectangle(path: Path, records: list[Record], separator: str | None) -> list[list[str]]:

@@ -63,8 +63,7 @@ def _records(text: str, separator: str, strict: bool = False, quoted: bool = Tru
             if any(cells):
                 yield number, cells
         return
-    quoting = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict, quoting=quoting)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict, quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE)
     number = 1
     try:
         for row in reader:
@@ -98,43 +97,27 @@ def _regularity(rows: list[list[str]]) -> float:
 
 
 def _find_separator(text: str) -> str:
-    head = (
-        text[: text.rfind("\n", 0, 16 * _SAMPLE_CHARACTERS) + 1]
-        if len(text) > 16 * _SAMPLE_CHARACTERS
-        else ""
-    )
-    text = head or text
+    if (end := text.find("\n", 16 * _SAMPLE_CHARACTERS)) > 0:
+        text = text[:end]
     samples = {separator: _sample(text, separator) for separator in _SEPARATORS if separator in text}
     scores = {separator: _regularity(rows) for separator, rows in samples.items()}
     best = max(scores, key=scores.__getitem__) if any(scores.values()) else _ONE_COLUMN
     if best == ",":
         # The commas may be decimal ones, in which case the cells they leave still hold the separator.
-        last = samples[","][-1]
-        for other in "\t;|":
-            if scores.get(other) and _mostly_numbers(samples[other][-1], 0.9) and other in "".join(last):
-                return other
         rows = samples[","]
-        if len(rows[0]) == 1 < len(rows) and all(
-            re.fullmatch(r"-?\d+(,\d+)?", ",".join(r)) for r in rows[1:]
-        ):
+        for other in "\t;|":
+            if scores.get(other) and _mostly_numbers(samples[other][-1], 0.9) and other in "".join(rows[-1]):
+                return other
+        if len(rows[0]) == 1 < len(rows) and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(r)) for r in rows[1:]):
             return _ONE_COLUMN
     # Words are separated by spaces too, so spaces count only between numbers.
     spaced = _sample(text, WHITESPACE)
     if _regularity(spaced) and all(_mostly_numbers(row, 0.5) for row in spaced[len(spaced) // 2 :][:3]):
         if best == _ONE_COLUMN:
             return WHITESPACE
-        tokens, cells = spaced[-1], samples[best][-1]
-        if (
-            best in ",\t"
-            and all(map(is_number, tokens[1:]))
-            and _count_numbers(tokens) > _count_numbers(cells)
-        ):
-            return WHITESPACE if any(map(is_word, cells[1:])) or best == "," else best
+        if best in ",\t" and all(map(is_number, spaced[-1][1:])) and any(map(is_word, samples[best][-1][1:])):
+            return WHITESPACE
     return best
-
-
-def _count_numbers(cells: list[str]) -> int:
-    return sum(map(is_number, cells))
 
 
 def _mostly_numbers(cells: list[str], share: float) -> bool:

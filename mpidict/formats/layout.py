@@ -15,6 +15,7 @@ _INDEX_NAME = re.compile(
     r"|(sample|subject|patient|gene|probe|entrez|row)[ _.]?(id|name|no\.?|number)?|name",
     re.IGNORECASE,
 )
+_SUMMARY_NAME = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _SAMPLE = 200
 
 
@@ -67,6 +68,9 @@ def find_layout(cells: Cells, label: int | None) -> Layout:
     if worded[1:]:
         skipped = ", ".join(str(cells.columns[index]) for index in worded[1:])
         warnings.warn(f"{cells.path}: left out the text in column {skipped}", stacklevel=3)
+    if names is not None and stop > start + 2 and _SUMMARY_NAME.fullmatch(rows[stop - 1][names]):
+        stop -= 1
+        warnings.warn(f"{cells.path}: left out the last row, {rows[stop][names]!r}", stacklevel=3)
     return Layout(header, range(start, stop), names, numbers)
 
 
@@ -134,7 +138,12 @@ def read_numbers(cells: Cells, layout: Layout, allow_missing: bool) -> np.ndarra
                 values[index, column] = _value(cell, mark, allow_missing)
             except ValueError as error:
                 place = locate(cells, layout, layout.body[index], layout.numbers[column])
-                raise InputError(f"{place}: {error}") from None
+                worded = len(block) > 2 and all(is_word(other[column]) for other in block[:_SAMPLE])
+                hint = "; a column of text must come first, or be the label column" if worded else ""
+                raise InputError(f"{place}: {error}{hint}") from None
+    if (blank := np.flatnonzero(np.isnan(values).all(axis=1))).size:
+        line = cells.lines[layout.body[blank[0]]]
+        warnings.warn(f"{cells.path}: row {line} has no values ({blank.size} such in all)", stacklevel=3)
     return values
 
 

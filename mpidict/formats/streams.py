@@ -20,7 +20,7 @@ def check_finite(path: Path, values: np.ndarray, allow_missing: bool, first_row:
         bad = np.isinf(values) if allow_missing else ~np.isfinite(values)
         if bad.any():
             row, column = np.unravel_index(bad.argmax(), bad.shape)
-            raise bad_entry(path, first_row + int(row), int(column), values[row, column])
+            raise bad_entry(path, first_row + int(row), int(column), float(values[row, column]))
 
 
 def bad_entry(path: Path, row: int, column: int, value: float) -> InputError:

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import re
+import unicodedata
 import warnings
 import zlib
 from pathlib import Path
@@ -50,15 +51,20 @@ def read_text(path: str | Path, encoding: str | None = None) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding or _wide(data))
     text = _decode(path, data, encoding) if encoding else _decode_unmarked(path, data)
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
-    if "\x00" in text:
-        raise InputError(f"{path} is not a text file")
+    if (zero := text.find("\x00")) >= 0:
+        line = text.count("\n", 0, zero) + 1
+        raise InputError(f"{path} is not a text file: line {line} has a zero byte")
+    text = unicodedata.normalize("NFC", text)  # macOS saves an accent apart from its letter
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _wide(data: bytes) -> str | None:
     """Recognise unmarked UTF-16 and UTF-32 by where the zero bytes of their ASCII characters fall."""
     head = data[:_SAMPLE]
-    if b"\x00" not in head.rstrip(b"\x00") or len(data) % 2:
+    # A stray zero in ordinary text falls somewhere too; wide text has many, or one by each line end.
+    line_ends = head.count(b"\n\x00") + head.count(b"\x00\n")
+    zeros = head.rstrip(b"\x00").count(0)
+    if len(data) % 2 or not (8 * zeros >= len(head) or 2 * line_ends > head.count(b"\n")):
         return None
     if len(data) % 4 == 0:
         for name, top in (("utf-32-le", 3), ("utf-32-be", 0)):
