@@ -63,7 +63,13 @@ def _records(text: str, separator: str, strict: bool = False, quoted: bool = Tru
             if any(cells):
                 yield number, cells
         return
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict, quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE)
+    reader = csv.reader(
+        lines,
+        delimiter=separator,
+        skipinitialspace=True,
+        strict=strict,
+        quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE,
+    )
     number = 1
     try:
         for row in reader:
@@ -108,7 +114,9 @@ def _find_separator(text: str) -> str:
         for other in "\t;|":
             if scores.get(other) and _mostly_numbers(samples[other][-1], 0.9) and other in "".join(rows[-1]):
                 return other
-        if len(rows[0]) == 1 < len(rows) and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(r)) for r in rows[1:]):
+        if len(rows[0]) == 1 < len(rows) and all(
+            re.fullmatch(r"-?\d+(,\d+)?", ",".join(r)) for r in rows[1:]
+        ):
             return _ONE_COLUMN
     # Words are separated by spaces too, so spaces count only between numbers.
     spaced = _sample(text, WHITESPACE)

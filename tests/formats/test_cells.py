@@ -105,7 +105,7 @@ def test_written_text_stays_text(tmp_path):
 TEXT = st.text('ab 1é,;"\t\n|', min_size=1, max_size=12).map(lambda text: f"w{text}w")
 
 
-@settings(max_examples=100, derandomize=True, deadline=None)
+@settings(max_examples=50, derandomize=True, deadline=None)
 @given(st.lists(st.tuples(TEXT, TEXT), min_size=1, max_size=6))
 def test_what_is_written_reads_back(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "round.csv"

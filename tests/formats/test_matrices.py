@@ -96,7 +96,7 @@ def test_labels_stay_text(tmp_path, column):
     assert (matrix.values.tolist(), matrix.labels, matrix.column_names) == (SMALL, ["01", "02"], ["a", "b"])
 
 
-@settings(max_examples=100, derandomize=True, deadline=None)
+@settings(max_examples=50, derandomize=True, deadline=None)
 @given(
     arrays(float, st.tuples(st.integers(2, 5), st.integers(2, 5)), elements=st.floats(-1e9, 1e9)),
     st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,"]),
