@@ -1,4 +1,4 @@
-"""All that a command prints. Only the root rank speaks; the summary goes to standard output, the rest to standard error."""
+"""All that a command prints, on the root rank: the summary to standard output, the rest to standard error."""
 
 import json
 import math

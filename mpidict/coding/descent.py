@@ -1,9 +1,172 @@
-"""Greedy coordinate descent on a Gram matrix, compiled."""
+"""The compiled local solver: greedy coordinate descent on a Gram matrix, with Newton steps on the atoms in use.
+
+Greedy steps find the atoms quickly but crawl when those are correlated. A Newton step settles all
+their codes at once. It needs the inverse of their Gram matrix, which is updated as atoms come and go.
+"""
 
 import numpy as np
 from numba import njit
 
-from mpidict.coding.sweep import sweep
+from mpidict.coding.vectors import subtract_row, sweep
+
+_LOW, _SPAN, _BACK = range(3)  # rows of `work`, as `sweep` describes them
+_COLUMN, _DIRECTION, _BEFORE, _SLOPE = range(4)  # rows of `scratch`, with an entry for each member
+_MOST_MEMBERS = 504
+_TOUCHED, _MEMBER = 1, 2
+
+# The helpers allocate nothing, so they can do without reference counts, which would cost more than they do.
+_helper = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}, _nrt=False)
+
+
+@_helper
+def _admit(
+    gram: np.ndarray, inverse: np.ndarray, scratch: np.ndarray, members: np.ndarray, size: int
+) -> bool:
+    """Border the inverse with the atom `members[size]`, unless the other members all but span it."""
+    real, atom = gram.dtype.type, members[size]
+    for i in range(np.uint64(size + 8)):
+        scratch[_COLUMN, i] = 0
+    for i in range(np.uint64(size)):
+        subtract_row(scratch, _COLUMN, gram[atom, members[i]], inverse, i, size)
+    pivot = real(1)
+    for i in range(np.uint64(size)):
+        pivot += gram[atom, members[i]] * scratch[_COLUMN, i]
+    if not pivot > 1000 * np.finfo(gram.dtype).eps:
+        return False
+    reciprocal = real(1) / pivot
+    scratch[_COLUMN, size] = 1
+    for i in range(np.uint64(size + 8)):
+        inverse[size, i] = 0
+    if size % 4 == 0:  # the rows may grow by a vector, which holds what an earlier sample left there
+        for i in range(np.uint64(size)):
+            for k in range(8):
+                inverse[i, np.uint64(size + k)] = 0
+    for i in range(np.uint64(size + 1)):
+        subtract_row(inverse, i, -scratch[_COLUMN, i] * reciprocal, scratch, _COLUMN, size + 1)
+    return True
+
+
+@_helper
+def _dismiss(inverse: np.ndarray, scratch: np.ndarray, members: np.ndarray, size: int, leaving: int) -> None:
+    """Take one member out of the inverse and of the Newton direction. The last member takes its place."""
+    last = size - 1
+    reciprocal = inverse.dtype.type(1) / inverse[leaving, leaving]
+    subtract_row(scratch, _DIRECTION, scratch[_DIRECTION, leaving] * reciprocal, inverse, leaving, size)
+    for i in range(size):
+        if i != leaving:
+            subtract_row(inverse, i, inverse[leaving, i] * reciprocal, inverse, leaving, size)
+    for i in range(np.uint64(size)):
+        inverse[leaving, i] = inverse[last, i]
+    for i in range(np.uint64(size)):
+        inverse[i, leaving] = inverse[i, last]
+        inverse[i, last] = 0
+    members[leaving], members[last] = members[last], members[leaving]
+    scratch[_DIRECTION, leaving] = scratch[_DIRECTION, last]
+    for row in (_BEFORE, _SLOPE):
+        scratch[row, leaving], scratch[row, last] = scratch[row, last], scratch[row, leaving]
+
+
+@_helper
+def _newton(
+    gram: np.ndarray,
+    work: np.ndarray,
+    inverse: np.ndarray,
+    scratch: np.ndarray,
+    members: np.ndarray,
+    size: int,
+) -> tuple[int, bool]:
+    """Minimize over the members' codes with their signs held; one that reaches zero leaves.
+
+    Returns how many members remain, and whether the objective fell, as it does unless rounding has spoilt the inverse.
+    """
+    real, started = gram.dtype.type, size
+    for i in range(np.uint64(size + 8)):
+        scratch[_DIRECTION, i] = 0
+    for i in range(np.uint64(size)):
+        atom = members[i]
+        scratch[_BEFORE, i] = work[_BACK, atom]
+        scratch[_SLOPE, i] = work[_LOW, atom] + (work[_SPAN, atom] if work[_BACK, atom] > 0 else real(0))
+        subtract_row(scratch, _DIRECTION, -scratch[_SLOPE, i], inverse, i, size)
+    while size:
+        reach, leaving = real(1), -1
+        for i in range(np.uint64(size)):
+            crossing = work[_BACK, members[i]] / scratch[_DIRECTION, i]
+            if (crossing >= 0) & (crossing < reach):
+                reach, leaving = crossing, np.int64(i)
+        for i in range(np.uint64(size)):
+            move = reach * scratch[_DIRECTION, i]
+            work[_BACK, members[i]] -= move
+            scratch[_DIRECTION, i] -= move
+        if leaving < 0:
+            break
+        work[_BACK, members[leaving]] = 0
+        _dismiss(inverse, scratch, members, size, leaving)
+        size -= 1
+    for i in range(np.uint64(started)):
+        subtract_row(
+            work, _LOW, scratch[_BEFORE, i] - work[_BACK, members[i]], gram, members[i], gram.shape[1]
+        )
+    fall = real(0)
+    for i in range(np.uint64(started)):
+        atom = members[i]
+        slope = work[_LOW, atom] + (work[_SPAN, atom] if scratch[_BEFORE, i] > 0 else real(0))
+        fall += (scratch[_BEFORE, i] - work[_BACK, atom]) * (scratch[_SLOPE, i] + slope)
+    return size, fall >= 0
+
+
+@_helper
+def _solve(
+    gram: np.ndarray,
+    work: np.ndarray,
+    inverse: np.ndarray,
+    scratch: np.ndarray,
+    members: np.ndarray,
+    touched: np.ndarray,
+    marks: np.ndarray,
+    tol: float,
+    forcing: float,
+    max_steps: int,
+) -> tuple[int, bool]:
+    """One sample. Returns how many atoms it has listed in `touched`, and whether it finished."""
+    real = gram.dtype.type
+    index_mask = 1
+    while index_mask < gram.shape[1]:
+        index_mask = 2 * index_mask + 1
+    n_touched = size = revisits = 0
+    atom, step, enough, trusted = 0, real(0), real(0), True
+    for count in range(max_steps):
+        atom = sweep(work, gram, atom, step, index_mask)
+        j = np.uint64(atom)
+        step = max(work[_LOW, j], min(work[_LOW, j] + work[_SPAN, j], work[_BACK, j]))
+        if count == 0:
+            enough = real(forcing) * abs(step)
+        enough = max(enough, real(tol) * abs(work[_BACK, j]))
+        if not abs(step) > enough:
+            return n_touched, True
+        revisits += work[_BACK, j] != 0
+        work[_BACK, j] -= step
+        touched[n_touched] = j
+        n_touched += marks[j] == 0
+        marks[j] |= _TOUCHED
+        if revisits > 3 + n_touched // 4 and trusted:  # greedy steps have begun to cost more than Newton's
+            subtract_row(work, _LOW, step, gram, atom, gram.shape[1])
+            step, revisits = real(0), 0
+            for i in range(size - 1, -1, -1):
+                if work[_BACK, members[i]] == 0:
+                    marks[members[i]] = _TOUCHED
+                    _dismiss(inverse, scratch, members, size, i)
+                    size -= 1
+            for i in range(np.uint64(n_touched)):
+                members[size] = touched[i]
+                wanted = marks[touched[i]] == _TOUCHED and work[_BACK, touched[i]] != 0
+                if wanted and size < len(inverse) and _admit(gram, inverse, scratch, members, size):
+                    marks[touched[i]] |= _MEMBER
+                    size += 1
+            before = size
+            size, trusted = _newton(gram, work, inverse, scratch, members, size)
+            for i in range(size, before):
+                marks[members[i]] = _TOUCHED
+    return n_touched, False
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
@@ -33,48 +196,34 @@ def descend(
     real = codes.dtype.type
     l1, l2, zero = real(alpha), real(ridge), real(0)
     no_negatives = real(np.inf) if positive else zero
-    noise = real(4 * np.finfo(codes.dtype).eps)
-    index_mask = 1
-    while index_mask < gram.shape[1]:
-        index_mask = 2 * index_mask + 1
-    work = np.zeros((1, 3, gram.shape[1]), codes.dtype)
-    low, span, back = work[0, 0], work[0, 1], work[0, 2]
-    changed = np.empty(n_atoms + 1, np.uint32)
-    is_changed = np.zeros(n_atoms, np.uint8)
+    tol = max(tol, 4 * np.finfo(codes.dtype).eps)
+    room = min(gram.shape[1], _MOST_MEMBERS)
+    work, scratch = np.zeros((3, gram.shape[1]), codes.dtype), np.zeros((4, room + 8), codes.dtype)
+    inverse = np.empty((room, room + 8), codes.dtype)
+    members, touched = np.empty(room + 1, np.uint32), np.empty(n_atoms + 1, np.uint32)
+    marks = np.zeros(n_atoms, np.uint8)
+    low, span, back = work[_LOW], work[_SPAN], work[_BACK]
+    lengths = real(1) / scales
     unfinished = 0
     for sample in range(n_samples):
-        code, gradient, residual = codes[sample], gradients[sample], residuals[sample]
-        weight = weights[sample if len(weights) > 1 else 0]
+        row = sample if len(weights) > 1 else 0
         for j in range(n_atoms):
-            threshold = l1 * weight[j] * scales[j]
-            low[j] = (gradient[j] - l2 * code[j]) * scales[j] - threshold
+            threshold = l1 * weights[row, j] * scales[j]
+            low[j] = (gradients[sample, j] - l2 * codes[sample, j]) * scales[j] - threshold
             span[j] = threshold + threshold + no_negatives
-            back[j] = -code[j] / scales[j]
-        n_changed = 0
-        atom, step, enough = 0, zero, zero
-        for count in range(max_steps + 1):
-            atom = sweep(work, 0, gram, atom, step, index_mask)
-            j = np.uint64(atom)
-            step = max(low[j], min(low[j] + span[j], back[j]))
-            if count == 0:
-                enough = real(forcing) * abs(step)
-            enough = max(
-                enough, real(tol) * abs(back[j]), noise * (abs(back[j]) + l1 * weight[j] * scales[j])
-            )
-            if not abs(step) > enough:
-                break
-            back[j] -= step
-            changed[n_changed] = j
-            n_changed += 1 - is_changed[j]
-            is_changed[j] = 1
-        else:
-            unfinished += 1
-        for index in range(n_changed):
-            k = changed[index]
-            is_changed[k] = 0
+        for j in range(n_atoms):
+            back[j] = zero - codes[sample, j] * lengths[j]
+        count, finished = _solve(
+            gram, work, inverse, scratch, members, touched, marks, tol, forcing, max_steps
+        )
+        unfinished += not finished
+        for index in range(count):
+            k = touched[index]
+            marks[k] = 0
             new = zero - back[k] * scales[k]
-            change, direction = new - code[k], atoms[k]
-            code[k] = new
-            for feature in range(len(residual)):
-                residual[feature] -= change * direction[feature]
+            change = new - codes[sample, k]
+            codes[sample, k] = new
+            if change != 0:
+                for feature in range(residuals.shape[1]):
+                    residuals[sample, feature] -= change * atoms[k, feature]
     return unfinished

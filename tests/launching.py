@@ -1,0 +1,95 @@
+"""Starting real processes and real MPI jobs from tests."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+TIMEOUT = 180
+
+# What Open MPI 4 and 5 need to run as root, and with more ranks than cores. MPICH needs nothing.
+SMALL_MACHINE = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
+
+
+def environment(**extra):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return (
+        os.environ
+        | SMALL_MACHINE
+        | {"PATH": path, "PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}
+        | extra
+    )
+
+
+def command(arguments, ranks=None):
+    """Python with `arguments`, under mpirun unless `ranks` is None. MPIRUN names another launcher."""
+    python = [sys.executable, *map(str, arguments)]
+    if ranks is None:
+        return python
+    launcher = shutil.which(os.environ.get("MPIRUN", "mpirun"), path=environment()["PATH"])
+    assert launcher, "the tests need an mpirun; make setup installs one"
+    return [launcher, "-n", str(ranks), *python]
+
+
+def start(arguments, ranks=None, cwd=None, **variables):
+    return subprocess.Popen(
+        command(arguments, ranks),
+        cwd=cwd,
+        env=environment(**variables),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process, timeout=TIMEOUT):
+    """Wait for what `start` returned. A hang fails the test, and the launcher is told to take its ranks with it."""
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        process.terminate()
+        try:
+            process.communicate(timeout=10)
+        finally:
+            process.kill()
+        raise
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def mpidict(*arguments, ranks=None, cwd=None, **variables):
+    return finish(start(["-m", "mpidict", *arguments], ranks, cwd, **variables))
+
+
+def summary_of(*arguments, **options):
+    """The summary of a command that must succeed."""
+    done = mpidict(*arguments, "--json", **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def refusal(done):
+    """The one message of a command that was refused."""
+    messages = [line for line in done.stderr.splitlines() if "mpidict: error:" in line]
+    assert (done.returncode, len(messages)) == (2, 1), done.stderr
+    assert "Traceback" not in done.stderr
+    return messages[0]
+
+
+def script(source, ranks, *arguments, cwd=None):
+    """Run Python source on `ranks` ranks; it must succeed. Returns what it printed."""
+    done = finish(start(["-m", "mpi4py", "-c", textwrap.dedent(source), *arguments], ranks, cwd))
+    assert done.returncode == 0, done.stderr
+    return done.stdout
