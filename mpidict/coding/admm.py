@@ -72,7 +72,7 @@ class Admm:
         slowness = math.sqrt(graph.connectivity)
         accuracy = Accuracy(tol / 10, _FORCING)
         duals, moves, messages = (np.empty_like(state.residuals) for _ in range(3))
-        converged, rebalanced = self._settings.rounds is not None, 0
+        converged, rebalanced, errors = self._settings.rounds is not None, 0, []
         for count, test in enumerate(self._settings.schedule(network.n_agents), 1):
             self._solve_locally(state, batch, accuracy)
             np.multiply(state.residuals, 1 / self._scale(state), out=duals)
@@ -93,6 +93,7 @@ class Admm:
                 # ν − Z less the disagreement is what moves R. Either alone has a part that does not matter.
                 change, size = global_norms(network, pushes, duals)
                 converged = change <= max(tol * slowness, _rounding(duals)) * size + state.floor
+                errors.append((count, change / (slowness * size or 1)))
             pushes *= _RELAXATION * state.rho
             state.residuals += pushes
             moves *= _RELAXATION
@@ -103,7 +104,7 @@ class Admm:
                 _rebalance(state, moved, pushed / slowness)
         if box is not None:
             np.clip(duals, -box, box, out=duals)
-        return Coding(state.codes, duals, count, converged, state.eta, state)
+        return Coding(state.codes, duals, count, converged, state.eta, state, errors)
 
     def _start(self, batch: Batch, box: np.ndarray | float | None, direct: bool) -> _State:
         shares = batch.shares(self._network)

@@ -88,6 +88,8 @@ class _GramSolver:
         scaled[n_atoms:] = 0
         self._gram = np.matmul(scaled, scaled.T, out=_aligned((len(scaled), len(scaled)), atoms.dtype))
         np.fill_diagonal(self._gram, 1)
+        # The error in the codes can be a step over the ridge, so a small ridge calls for smaller steps.
+        self._care = min(max(10 * penalty.ridge * float(self._scales.min()) ** 2, 0.01), 1.0)
         self._ones = np.ones((1, n_atoms), atoms.dtype)
 
     def solve(
@@ -106,7 +108,7 @@ class _GramSolver:
             self._penalty.alpha,
             self._penalty.ridge,
             self._penalty.positive,
-            accuracy.tol,
+            accuracy.tol * self._care,
             accuracy.forcing,
             _MAX_STEPS,
         )

@@ -1,6 +1,7 @@
 """What the dual solvers are given, and what they give back."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,7 +71,7 @@ class Coding:
     """Each local agent's `codes` y_k (agents, samples, width) and estimate of the dual ν (agents, samples, features).
 
     `eta` is the typical ratio of residual to dual: the loss's η, or more where the loss is linear.
-    `state` lets the solver go on from here with other weights.
+    `state` lets the solver go on from here with other weights. `errors` has (round, relative error) for each test.
     """
 
     codes: np.ndarray
@@ -79,6 +80,7 @@ class Coding:
     converged: bool
     eta: float
     state: object = None
+    errors: Sequence[tuple[int, float]] = ()
 
 
 def global_norms(network: Network, *arrays: np.ndarray) -> list[float]:

@@ -67,6 +67,7 @@ class Network:
         self.rank_offsets = split_evenly(self.n_agents, self.ranks.size)
         self.local = range(*self.rank_offsets[position : position + 2])
         self.theta = np.isin(self.local, self.informed) / len(self.informed)
+        self._audience = self.ranks.split(int(self.ranks.is_root or self.theta.any()))
         self._exchange = Exchange(self.ranks, graph, self.rank_offsets)
         self.sources = self._exchange.agents
         mine = np.isin(graph.targets, self.local)
@@ -100,12 +101,20 @@ class Network:
                 total += row[source] * pool[source]
         return combined.reshape(values.shape)
 
+    def hand_out(self, samples: np.ndarray) -> np.ndarray:
+        """Give the samples of this replica's first rank to the ranks with informed agents. The rest get zeros."""
+        shape = self.ranks.broadcast(samples.shape)
+        samples = np.ascontiguousarray(samples) if self.ranks.is_root else np.zeros(shape, samples.dtype)
+        if self._audience.size > 1 and (self.ranks.is_root or self.theta.any()):
+            self._audience.comm.Bcast(samples)
+        return samples
+
     def host(self, agent: int) -> int:
         """The rank of this replica that holds `agent`."""
         return int(np.searchsorted(self.rank_offsets, agent, side="right")) - 1
 
     def close(self) -> None:
-        for part in (self.workers, self._exchange, self.node, self.copies, self.ranks):
+        for part in (self.workers, self._exchange, self._audience, self.node, self.copies, self.ranks):
             part.close()
 
     def __enter__(self) -> Self:

@@ -1,10 +1,10 @@
 """Threads inside a rank."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -27,7 +27,7 @@ def _libraries() -> ThreadpoolController:
 
 
 class Workers:
-    """Runs a function over ranges of rows. BLAS keeps to one thread meanwhile, so that the two do not fight."""
+    """Shares work among threads. BLAS keeps to one thread meanwhile, so that the two do not fight."""
 
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
@@ -35,21 +35,24 @@ class Workers:
         self._pool = ThreadPoolExecutor(max(1, threads - 1))
 
     def map(self, work: Callable[[slice], T], rows: int, most: int = 256) -> list[T]:
-        """`work` on slices of at most `most` rows that cover `rows`; it should release the GIL."""
+        """`work` on slices of at most `most` rows that cover `rows`."""
         size = min(most, max(16, -(-rows // self.threads)))
-        slices = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+        return self.each(work, [slice(start, min(start + size, rows)) for start in range(0, rows, size)])
+
+    def each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """`work` on every item, with results in order. It should release the GIL, and must not call this."""
         results: dict[int, T] = {}
-        waiting = enumerate(slices)
+        waiting = enumerate(items)
 
         def drain() -> None:
-            for index, part in waiting:
-                results[index] = work(part)
+            for index, item in waiting:
+                results[index] = work(item)
 
-        others = [self._pool.submit(drain) for _ in range(min(self.threads, len(slices)) - 1)]
+        others = [self._pool.submit(drain) for _ in range(min(self.threads, len(items)) - 1)]
         drain()
         for other in others:
             other.result()
-        return [results[index] for index in range(len(slices))]
+        return [results[index] for index in range(len(items))]
 
     def close(self) -> None:
         self._pool.shutdown()

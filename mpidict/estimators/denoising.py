@@ -1,0 +1,131 @@
+"""Denoising an array."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.estimators.arguments import agree_on_seed, join, real_array
+from mpidict.network.network import Layout, Network
+from mpidict.tasks.denoise.job import DenoiseJob, GivenAtoms, Inputs, assemble
+from mpidict.tasks.denoise.recipe import DEFAULT_ATOMS, DEFAULT_SOLVER, DenoiseSettings
+from mpidict.tasks.loop import run
+
+
+def denoise(
+    image: Any,
+    sigma: float | None = None,
+    *,
+    quality: str = "best",
+    mask: Any = None,
+    train: Any = None,
+    dictionary: Any = None,
+    n_components: int = DEFAULT_ATOMS,
+    patch_size: int | None = None,
+    alpha: float | None = None,
+    ridge: float | None = None,
+    n_agents: int | None = None,
+    topology: Any = "auto",
+    informed: Any = None,
+    replicas: int = 1,
+    tol: float = DEFAULT_SOLVER.tol,
+    rounds: int | None = None,
+    n_threads: int | None = None,
+    random_state: Any = 0,
+    comm: Any = None,
+) -> np.ndarray:
+    """Remove white Gaussian noise from an image, with a dictionary learned from the image itself.
+
+    Parameters
+    ----------
+    image : array of (height, width) or (height, width, channels)
+        Of 2 or 4 channels the last is alpha, which is left alone. With `comm`, only rank 0's is used.
+    sigma : the noise's standard deviation in the image's units; estimated if None.
+    quality : "best", or "fast".
+    mask : bool array of (height, width), optional
+        True where a pixel is missing and is to be filled in. Those pixels may be NaN.
+    train : list of images, optional
+        Learn from these instead.
+    dictionary : array of (n_atoms, patch_size²), or a model with `components_`, optional
+        Use these atoms and learn nothing. With `comm`, every rank passes the whole.
+    n_components, patch_size : the number of atoms, and their side; the side follows the noise by default.
+    alpha, ridge : the penalty on codes; by default they follow the noise.
+    n_agents, topology, informed, tol, rounds, n_threads, comm : as for `sparse_encode`.
+    replicas : copies of the network among the ranks, which share out the patches.
+    random_state : seed of the training patches and of a random topology.
+
+    Returns
+    -------
+    An array of the shape and type of `image`, on every rank. Integers are rounded and clipped.
+
+    Examples
+    --------
+    >>> noisy = 100 + 10 * np.random.default_rng(0).standard_normal((64, 64))
+    >>> bool(denoise(noisy, sigma=10).std() < 2)
+    True
+    """
+    world = join(comm)
+    seed = agree_on_seed(random_state, world)
+    solver = replace(DEFAULT_SOLVER, tol=tol, rounds=rounds)
+    settings = DenoiseSettings(
+        sigma, quality, False, n_components, patch_size, alpha=alpha, ridge=ridge, solver=solver, seed=seed
+    )
+    atoms = world.together(lambda: _given_atoms(dictionary))
+
+    def checked() -> tuple[Any, ...]:
+        if not world.is_root:
+            return None, None, []
+        missing = None if mask is None else real_array(mask, "mask").astype(bool)
+        teachers = [] if train is None else [train] if getattr(train, "ndim", 0) == 2 else train
+        return (
+            _colours(image, "image", missing),
+            missing,
+            [_colours(one, "a training image") for one in teachers],
+        )
+
+    pixels, missing, teachers = world.together(checked)
+    shelf: dict[str, np.ndarray] = {}
+    with Network(world, Layout(n_agents, topology, informed, replicas, n_threads, seed)) as network:
+        job = DenoiseJob(network, settings, Inputs(1, lambda _: (pixels, missing), teachers, atoms), shelf)
+        run(job)
+    return world.on_root(lambda: _like(np.asarray(image), assemble(shelf, job.last_tile, job.pages, 0)))
+
+
+def _colours(image: Any, name: str, missing: np.ndarray | None = None) -> np.ndarray:
+    """(height, width, channels) without alpha."""
+    array = real_array(image, name)
+    if array.ndim not in (2, 3) or not array.size or (array.ndim == 3 and array.shape[2] > 4):
+        raise InputError(
+            f"{name} must be (height, width) or (height, width, 1 to 4 channels); got {array.shape}"
+        )
+    if missing is not None and missing.shape != array.shape[:2]:
+        raise InputError(
+            f"mask must have the image's height and width, {array.shape[:2]}; got {missing.shape}"
+        )
+    array = np.atleast_3d(array.view(np.uint8) if array.dtype == bool else array)
+    pixels = array[..., :-1] if array.shape[2] in (2, 4) else array
+    finite = np.isfinite(pixels).all(axis=2)
+    if not (finite if missing is None else finite | missing).all():
+        raise InputError(
+            f"{name} contains NaN or infinity; mark such pixels in a mask to have them filled in"
+        )
+    return pixels
+
+
+def _given_atoms(dictionary: Any) -> GivenAtoms | None:
+    if dictionary is None:
+        return None
+    atoms = real_array(getattr(dictionary, "components_", dictionary), "dictionary")
+    if atoms.ndim != 2 or not np.isfinite(atoms).all():
+        raise InputError("dictionary must be a finite array of (n_atoms, patch_size²)")
+    return GivenAtoms(atoms.shape, lambda rows: atoms[rows])
+
+
+def _like(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    if image.dtype.kind in "iub":
+        low, high = (0, 1) if image.dtype == bool else (np.iinfo(image.dtype).min, np.iinfo(image.dtype).max)
+        np.clip(np.rint(pixels, out=pixels), low, high, out=pixels)
+    result = np.array(image, float if image.dtype == object else None)
+    np.atleast_3d(result)[..., : pixels.shape[2]] = pixels
+    return result

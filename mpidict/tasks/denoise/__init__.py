@@ -1,0 +1,1 @@
+"""Image denoising and inpainting with a dictionary split over agents."""

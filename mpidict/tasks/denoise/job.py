@@ -1,0 +1,244 @@
+"""The whole denoising job: for each page, learn a dictionary and then sweep the page tile by tile."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from mpidict.coding.coder import Coder
+from mpidict.coding.dictionary import Dictionary, split_atoms
+from mpidict.coding.problem import Batch
+from mpidict.errors import InputError
+from mpidict.learning.split import SplitLearner
+from mpidict.model.constraints import AtomConstraint, lengths
+from mpidict.model.losses import Loss
+from mpidict.model.penalties import ElasticNet
+from mpidict.network.network import Network
+from mpidict.store.snapshot import Snapshot
+from mpidict.tasks.denoise.picture import Measures, Picture, nominal_peak, tiles, with_halo
+from mpidict.tasks.denoise.recipe import PATCH_SIZES, DenoiseSettings, Recipe, default_recipe, paper_recipe
+from mpidict.tasks.denoise.sweep import TileSweep
+from mpidict.tasks.denoise.training import PROBE, Lessons, cosine_atoms
+from mpidict.tasks.state import restore_learner, save_learner
+
+if TYPE_CHECKING:
+    from mpidict.store.reading import Archive
+
+_PROBES = 6  # times that learning is measured after its start, on a batch it does not learn from
+
+
+class Shelf(Protocol):
+    """Where the root keeps finished tiles. A dict will do."""
+
+    def __setitem__(self, name: str, array: np.ndarray, /) -> None: ...
+
+    def __getitem__(self, name: str, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class GivenAtoms:
+    """A dictionary to use as it is, of which each rank reads its own rows."""
+
+    shape: tuple[int, ...]
+    read: Callable[[slice], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`load` gives a page's pixels (height, width, channels) and which are missing. It and `train` serve the root only."""
+
+    n_pages: int
+    load: Callable[[int], tuple[np.ndarray, np.ndarray | None]]
+    train: Sequence[np.ndarray] = ()
+    atoms: GivenAtoms | None = None
+
+
+def assemble(shelf: Shelf, last_tile: np.ndarray, pages: Sequence[dict[str, Any]], page: int) -> np.ndarray:
+    """A denoised page of a finished job. Its very last tile is not on the shelf but in its snapshot."""
+    shape = pages[page]["shape"]
+    regions = tiles(shape)
+    for index, tile in enumerate(regions):
+        pixels = (
+            last_tile if (page + 1, index + 1) == (len(pages), len(regions)) else shelf[f"{page}-{index}"]
+        )
+        if index == 0:
+            image = np.empty(shape, pixels.dtype)
+        image[tile] = pixels
+    return image
+
+
+class DenoiseJob:
+    """`pages` has a record of each page begun; `last_tile` is set on the root when the job is finished."""
+
+    def __init__(self, network: Network, settings: DenoiseSettings, inputs: Inputs, shelf: Shelf) -> None:
+        if inputs.atoms:
+            n_atoms, features = inputs.atoms.shape
+            size = math.isqrt(features)
+            if size**2 != features or size not in PATCH_SIZES:
+                raise InputError(
+                    f"the dictionary's atoms have {features} entries, not those of a square patch of 4 to 32 pixels"
+                )
+            settings = replace(settings, n_atoms=n_atoms, patch_size=size, train_patches=0)
+        self._network, self._settings, self._inputs, self._shelf = network, settings, inputs, shelf
+        self._offsets = split_atoms(settings.n_atoms, network.n_agents)
+        self.pages: list[dict[str, Any]] = []
+        self.last_tile = np.empty(0, np.float32)
+        self.finished = False
+        self._page, self._tile = -1, 0
+        self._picture: Picture | None = None
+        self._lessons: Lessons | None = None
+        self._probe: Batch | None = None
+        self._sweep: TileSweep | None = None
+        self._objective: list[tuple[int, float]] = []
+        self._errors: list[tuple[int, float]] = []
+
+    @property
+    def progress(self) -> tuple[str, float]:
+        training = self._recipe.training
+        learning = training.batches * training.batch_size
+        coding = 2 * math.prod(self._measures.shape) if self._recipe.passes else 1
+        swept = (self._tile + (self._sweep.progress if self._sweep else 0)) / len(self._tiles)
+        done = (self._learner.steps * training.batch_size + swept * coding) / (learning + coding)
+        activity = "learning atoms" if self._learner.steps < training.batches else "denoising"
+        if self._inputs.n_pages > 1:
+            activity += f", image {self._page + 1} of {self._inputs.n_pages}"
+        return activity, (self._page + done) / self._inputs.n_pages
+
+    def step(self) -> None:
+        if self._page < 0 or self._tile == len(self._tiles):
+            self._open(self._page + 1)
+            measures = self._measures
+            self.pages.append(
+                {"shape": measures.shape, "sigma": measures.sigma, "patch_size": self._recipe.size}
+            )
+        elif self._learner.steps < self._recipe.training.batches:
+            self._learn()
+        else:
+            self._sweep = self._sweep or self._new_sweep()
+            if not self._sweep.finished:
+                self._sweep.step()
+            if self._sweep.finished:
+                self._close_tile(self._sweep)
+
+    def _open(self, page: int) -> None:
+        network, settings = self._network, self._settings
+        self._page, self._tile, self._objective, self._probe = page, 0, [], None
+        self._measures = measures = network.world.on_root(self._load)
+        self._tiles = tiles(measures.shape)
+        pixels = math.prod(measures.shape[:2])
+        self._recipe = recipe = self._choose_recipe(measures, pixels)
+        if self._picture:
+            teachers = self._teachers(self._picture)
+            self._lessons = Lessons(teachers, recipe.size, recipe.training, settings.seed, network.workers)
+        dictionary = Dictionary(network, self._offsets, recipe.size**2, np.float32)
+        penalty = ElasticNet(recipe.training.alpha, recipe.ridge)
+        coder = Coder(network, dictionary, Loss(), penalty, recipe.training.solver)
+        self._learner = SplitLearner(coder, AtomConstraint(), recipe.training.rule, settings.seed)
+        if self._inputs.atoms:
+            atoms = self._inputs.atoms.read(dictionary.rows).astype(float)
+            dictionary.atoms = atoms / np.where(lengths(atoms) > 0, lengths(atoms), 1)
+        elif settings.paper:
+            self._learner.start_at_random()
+        else:
+            dictionary.atoms = cosine_atoms(recipe.size, dictionary.n_atoms, dictionary.rows)
+        coder.refresh()
+
+    def _load(self) -> Measures:
+        self._picture = self._lessons = None  # the page before goes first
+        pixels, missing = self._inputs.load(self._page)
+        paper = self._settings.paper
+        self._picture = Picture(
+            pixels, missing, self._settings.sigma, nominal_peak(pixels) / 255 if paper else None
+        )
+        return self._picture.measures
+
+    def _teachers(self, picture: Picture) -> list[Picture]:
+        """The training images on this page's scale, whatever their own; or else the page itself."""
+        if not self._inputs.train or not picture.measures.unit:
+            return [picture]
+        unit = picture.measures.unit / nominal_peak(picture.pixels)
+        return [Picture(image, None, 0, unit * nominal_peak(image)) for image in self._inputs.train]
+
+    def _choose_recipe(self, measures: Measures, pixels: int) -> Recipe:
+        settings = self._settings
+        if settings.paper:
+            return paper_recipe(settings, pixels, measures.unit, self._network.n_agents == settings.n_atoms)
+        recipe = default_recipe(settings, pixels, measures.unit or 1, measures.contrast, measures.missing)
+        if measures.unit:
+            return recipe
+        return replace(recipe, training=replace(recipe.training, batches=0), passes=())  # there is no noise
+
+    def _shared(self, draw: Callable[[Lessons], np.ndarray]) -> Batch:
+        """This replica's share of samples that the root draws."""
+        network = self._network
+        samples = draw(self._lessons) if self._lessons else np.empty(0, np.float32)
+        if network.ranks.is_root:
+            samples = network.copies.broadcast(samples)
+            samples = samples[network.copies.share(len(samples))]
+        return Batch(network.hand_out(samples))
+
+    def _learn(self) -> None:
+        learner, training = self._learner, self._recipe.training
+        if not learner.steps:
+            self._measure()
+        learner.step(self._shared(lambda lessons: lessons.batch(learner.steps)))
+        if learner.steps == training.batches or not learner.steps % max(
+            8, math.ceil(training.batches / _PROBES)
+        ):
+            self._measure()
+
+    def _measure(self) -> None:
+        coder = self._learner.coder
+        self._probe = batch = self._probe or self._shared(Lessons.probe)
+        coding = coder.code(batch)
+        self._errors = list(coding.errors)
+        total = self._network.world.sum(coder.costs(batch, coding).sum(dtype=float))
+        self._objective.append((self._learner.steps * self._recipe.training.batch_size, float(total) / PROBE))
+
+    def _new_sweep(self) -> TileSweep:
+        region = with_halo(self._tiles[self._tile], self._measures.shape)
+        return TileSweep(self._network, self._learner.dictionary, self._recipe, self._picture, region)
+
+    def _close_tile(self, sweep: TileSweep) -> None:
+        tile = self._tiles[self._tile]
+        self.finished = (self._page + 1, self._tile + 1) == (self._inputs.n_pages, len(self._tiles))
+
+        def keep() -> None:
+            assert self._picture
+            estimate = sweep.estimate if self._recipe.passes else None
+            pixels = self._picture.restore(estimate, with_halo(tile, self._measures.shape), tile)
+            if self.finished:
+                self.last_tile = pixels
+            else:
+                self._shelf[f"{self._page}-{self._tile}"] = pixels
+
+        self._network.world.on_root(keep)
+        self._tile, self._sweep = self._tile + 1, None
+
+    def snapshot(self) -> Snapshot:
+        values = {
+            "kind": "denoise",
+            "pages": self.pages,
+            "tile": self._tile,
+            "finished": self.finished,
+            "objective": self._objective,
+            "errors": self._errors,
+            "alpha": self._recipe.training.alpha * self._measures.unit,
+            "ridge": self._recipe.ridge,
+        }
+        own = Snapshot(values, {"last_tile": self.last_tile} if self.finished else {})
+        return save_learner(self._learner) | own | (self._sweep.snapshot() if self._sweep else Snapshot())
+
+    def restore(self, archive: "Archive") -> None:
+        values = archive.values
+        self._open(len(values["pages"]) - 1)
+        restore_learner(self._learner, archive)
+        self.pages, self._tile, self.finished = values["pages"], values["tile"], values["finished"]
+        self._objective, self._errors = values["objective"], values["errors"]
+        if "sweep" in values:
+            self._sweep = self._new_sweep()
+            self._sweep.restore(archive)
+        if self.finished and self._network.world.is_root:
+            self.last_tile = archive.read("last_tile")

@@ -1,0 +1,26 @@
+"""Test noise, and how close an image is to a clean one."""
+
+import math
+
+import numpy as np
+
+_STRIP = 256  # rows; large images are not copied whole in float64
+
+
+def add_noise(pixels: np.ndarray, sigma: float, seed: int) -> np.ndarray:
+    """In floating point and not clipped, as published results have it."""
+    random = np.random.default_rng(seed)
+    noisy = pixels.astype(np.result_type(pixels.dtype, np.float32))
+    for start in range(0, len(noisy), _STRIP):
+        strip = noisy[start : start + _STRIP]
+        strip += sigma * random.standard_normal(strip.shape)
+    return noisy
+
+
+def psnr(pixels: np.ndarray, clean: np.ndarray, peak: float) -> float:
+    """In dB. Pixels that are NaN count as zero."""
+    error = 0.0
+    for start in range(0, len(clean), _STRIP):
+        rows = slice(start, start + _STRIP)
+        error += float(np.square(np.nan_to_num(pixels[rows].astype(float)) - clean[rows]).sum())
+    return 10 * math.log10(peak**2 * clean.size / error) if error else math.inf

@@ -1,0 +1,98 @@
+"""The passes over one tile, in steps."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpidict.coding.dictionary import Dictionary
+from mpidict.network.network import Network
+from mpidict.store.snapshot import Rows, Snapshot
+from mpidict.tasks.denoise.filtering import Filter
+from mpidict.tasks.denoise.patches import Cell, cells
+from mpidict.tasks.denoise.picture import Picture, Region, working_shape
+from mpidict.tasks.denoise.recipe import Recipe
+
+if TYPE_CHECKING:
+    from mpidict.store.reading import Archive
+
+
+class TileSweep:
+    """Only the root has the `picture`, and only the replicas' leads have pixels; the others just code.
+
+    `totals` is the pass's weighted sum of patches and the sum of their weights, from this replica's cells.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        dictionary: Dictionary,
+        recipe: Recipe,
+        picture: Picture | None,
+        region: Region,
+    ) -> None:
+        self._network, self._dictionary, self._recipe = network, dictionary, recipe
+        self._shape, self._leads = working_shape(region), network.ranks.is_root
+        self._noisy, self._holes = np.empty((0, 0, 0), np.float32), None
+        if self._leads:
+            self._noisy, self._holes = network.copies.broadcast(
+                (picture.read(region), picture.holes(region)) if picture else (self._noisy, None)
+            )
+        self.estimate = self._noisy.copy()
+        self._totals = np.zeros((2, *self._noisy.shape), np.float32)
+        self._pass = self._cell = 0
+        self._begin_pass()
+
+    @property
+    def finished(self) -> bool:
+        return self._pass == len(self._recipe.passes)
+
+    @property
+    def progress(self) -> float:
+        work = [stage.group**0.8 / stage.stride**2 for stage in self._recipe.passes] + [0.0]
+        return (sum(work[: self._pass]) + work[self._pass] * self._cell / len(self._cells)) / sum(work)
+
+    def _begin_pass(self) -> None:
+        if self._holes is not None:
+            np.copyto(self._noisy, self.estimate, where=self._holes)
+        if not self.finished:
+            stage = self._recipe.passes[self._pass]
+            self._cells = cells(self._shape, stage.size, stage.stride, stage.group)
+            self._filter = Filter(self._network, self._dictionary, self._recipe, stage)
+
+    def step(self) -> None:
+        copies, stage = self._network.copies, self._recipe.passes[self._pass]
+        batch = self._cells[self._cell : self._cell + self._filter.cells_at_once * copies.size]
+        mine = batch[copies.share(len(batch))] if self._leads else []
+        wanted = [cell for cell in mine if not stage.holes_only or self._has_holes(cell, stage.size)]
+        self._filter.apply(wanted, self._noisy, self.estimate, self._totals)
+        self._cell += len(batch)
+        if self._cell < len(self._cells):
+            return
+        if self._leads:
+            sums, weights = copies.sum(self._totals)
+            fresh = np.divide(sums, weights, out=self.estimate.copy(), where=weights > 0)
+            self.estimate = fresh + np.float32(stage.keep) * (self.estimate - fresh)
+            self._totals[...] = 0
+        self._pass, self._cell = self._pass + 1, 0
+        self._begin_pass()
+
+    def _has_holes(self, cell: Cell, size: int) -> bool:
+        rows, columns = (slice(axis[0], axis[-1] + size) for axis in cell)
+        return self._holes is not None and bool(self._holes[rows, columns].any())
+
+    def snapshot(self) -> Snapshot:
+        copies = self._network.copies
+        totals = Rows(self._totals[None] if self._leads else self._totals[:0], copies.rank, copies.size)
+        return Snapshot(
+            {"sweep": {"pass": self._pass, "cell": self._cell}},
+            {"sweep/estimate": self.estimate, "sweep/totals": totals},
+        )
+
+    def restore(self, archive: "Archive") -> None:
+        copies = self._network.copies
+        self._pass, self._cell = archive.values["sweep"]["pass"], archive.values["sweep"]["cell"]
+        if self._leads:
+            self.estimate = archive.read("sweep/estimate")
+            for replica in range(copies.rank, archive.shapes["sweep/totals"][0], copies.size):
+                self._totals += archive.read("sweep/totals", replica)
+        self._begin_pass()
