@@ -7,9 +7,11 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "ConvergenceWarning": "errors",
+    "DictionaryLearning": "estimators.learning",
     "InputError": "errors",
     "denoise": "estimators.denoising",
     "gather": "estimators.encoding",
+    "load": "estimators.loading",
     "sparse_encode": "estimators.encoding",
 }
 __all__ = list(_HOMES)

@@ -14,6 +14,7 @@ from mpidict.network.ranks import Ranks
 
 COMMANDS = {
     "denoise": "remove noise from images, or fill in missing pixels",
+    "learn": "learn a dictionary from a matrix of samples",
 }
 
 

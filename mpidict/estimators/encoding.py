@@ -1,15 +1,14 @@
 """Sparse coding against a given dictionary."""
 
-import zlib
 from typing import Any
 
 import numpy as np
 
 from mpidict.coding.coder import Coder
-from mpidict.coding.dictionary import Dictionary, split_atoms
-from mpidict.coding.problem import Batch, SolverSettings
+from mpidict.coding.problem import SolverSettings
 from mpidict.errors import InputError
-from mpidict.estimators.arguments import agree_on_seed, join, real_array, working_dtype
+from mpidict.estimators.arguments import agree_on_seed, join, real_array
+from mpidict.estimators.sharing import checked_atoms, checked_samples, code_samples, share_atoms
 from mpidict.model.losses import make_loss
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.network import Layout, Network
@@ -79,28 +78,12 @@ def sparse_encode(
     settings = SolverSettings(solver, tol, max_rounds, rounds, step)
     layout = Layout(n_agents, topology, informed, threads=n_threads, seed=agree_on_seed(random_state, world))
     with Network(world, layout) as network:
-        samples, atoms, weights, mask = world.together(
-            lambda: _checked(X, dictionary, weights, mask, network)
-        )
-        dtype = working_dtype(samples.dtype)
-        if len(set(world.allgather((samples.shape, dtype, mask is None)))) > 1:
-            raise InputError("every rank must pass X of the same shape and precision, and the same mask")
-        blocks, own = _share_atoms(network, atoms, dtype)
+        samples = checked_samples(X, mask, network)
+        atoms = world.together(lambda: checked_atoms(dictionary, "dictionary", samples))
+        weights = world.together(lambda: _checked_weights(weights, (len(samples), len(atoms))))
+        blocks, own = share_atoms(network, atoms, samples.dtype)
         coder = Coder(network, blocks, *terms, settings)
-        codes = np.empty((samples.shape[0], len(blocks.atoms)), dtype)
-        duals = np.zeros(samples.shape if return_dual else 0, dtype)
-        for start in range(0, len(codes), coder.batch_size):
-            rows = slice(start, start + coder.batch_size)
-            dense = samples[rows] if isinstance(samples, np.ndarray) else samples[rows].toarray()
-            scaling = None
-            if weights is not None:
-                scaling = np.ascontiguousarray(blocks.stack(weights[rows, own].T).swapaxes(1, 2), dtype)
-            coding = coder.code(
-                Batch(dense.astype(dtype, copy=False), scaling, None if mask is None else ~mask[rows])
-            )
-            codes[rows] = blocks.columns(coding.codes)
-            if return_dual and network.local:
-                duals[rows] = coding.duals[0]
+        codes, duals = code_samples(coder, samples, None if weights is None else weights[:, own], return_dual)
     return (codes, duals) if return_dual else codes
 
 
@@ -109,49 +92,13 @@ def gather(block: Any, comm: Any, axis: int = 0) -> np.ndarray:
     return np.concatenate(join(comm).allgather(np.asarray(block)), axis=axis)
 
 
-def _checked(X: Any, dictionary: Any, weights: Any, mask: Any, network: Network) -> tuple[Any, ...]:
-    sparse = hasattr(X, "tocsr")
-    samples = X.tocsr() if sparse else real_array(X, "X")
-    atoms = real_array(dictionary.toarray() if hasattr(dictionary, "toarray") else dictionary, "dictionary")
-    if samples.ndim != 2 or atoms.ndim != 2 or samples.shape[1] != atoms.shape[1] or not atoms.shape[1]:
-        raise InputError(
-            "X must be (n_samples, n_features) and dictionary (n_atoms, n_features); "
-            f"got {samples.shape} and {atoms.shape}"
-        )
-    if mask is not None:
-        mask = real_array(mask, "mask").astype(bool, copy=False)
-        if mask.shape != samples.shape:
-            raise InputError(f"mask must have the shape of X, {samples.shape}; got {mask.shape}")
-    known = real_array(samples.data, "X") if sparse else samples if mask is None else samples[~mask]
-    for name, values in (("X", known if network.theta.any() else known[:0]), ("dictionary", atoms)):
-        if not np.isfinite([values.min(initial=0), values.max(initial=0)]).all():
-            raise InputError(f"{name} contains NaN or infinity")
-    if weights is not None:
-        weights, shape = real_array(weights, "weights"), (samples.shape[0], len(atoms))
-        if not (np.isfinite(weights) & (weights >= 0)).all():
-            raise InputError("weights must be finite and not negative")
-        try:
-            weights = np.broadcast_to(weights, shape)
-        except ValueError as error:
-            raise InputError(f"weights must broadcast to {shape}; got {weights.shape}") from error
-    return samples, atoms, weights, mask
-
-
-def _share_atoms(network: Network, atoms: np.ndarray, dtype: np.dtype) -> tuple[Dictionary, slice]:
-    """This rank's blocks, and which rows of `atoms` they are. Ranks that all pass the same atoms pass the whole."""
-    world = network.world
-    passed = world.allgather((len(atoms), zlib.crc32(atoms.tobytes()) if world.size > 1 else 0))
-    whole = len(set(passed)) == 1
-    if whole:
-        offsets = split_atoms(len(atoms), network.n_agents)
-    else:
-        sizes: list[int] = []
-        for (count, _), agents in zip(passed, np.diff(network.rank_offsets), strict=True):
-            if count and not agents:
-                raise InputError("every rank that passes its own block of atoms needs an agent")
-            sizes += np.diff(split_atoms(count, agents)).tolist() if agents else []
-        offsets = np.cumsum([0, *sizes])
-    blocks = Dictionary(network, offsets, atoms.shape[1], dtype)
-    own = blocks.rows if whole else slice(None)
-    blocks.atoms = atoms[own]
-    return blocks, own
+def _checked_weights(weights: Any, shape: tuple[int, int]) -> np.ndarray | None:
+    if weights is None:
+        return None
+    weights = real_array(weights, "weights")
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError("weights must be finite and not negative")
+    try:
+        return np.broadcast_to(weights, shape)
+    except ValueError as error:
+        raise InputError(f"weights must broadcast to {shape}; got {weights.shape}") from error

@@ -1,0 +1,300 @@
+"""Dictionary learning as a scikit-learn transformer."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from mpidict.coding.coder import Coder
+from mpidict.coding.dictionary import Dictionary, split_atoms
+from mpidict.coding.problem import SolverSettings
+from mpidict.errors import InputError, check_count, check_number
+from mpidict.estimators.arguments import agree_on_seed, join, real_array, working_dtype
+from mpidict.estimators.sharing import checked_atoms, checked_samples, code_samples, own_atoms, share_atoms
+from mpidict.learning.split import SplitLearner
+from mpidict.network.network import Layout, Network
+from mpidict.store.snapshot import Snapshot
+from mpidict.tasks.learn import KIND, LEARNING_TOL, Passes, Schedule, make_learner, save_model, start_atoms
+from mpidict.tasks.objective import Objective, measure, quality
+from mpidict.tasks.samples import Samples
+from mpidict.tasks.state import restore_learner
+
+if TYPE_CHECKING:
+    from mpidict.store.reading import Archive
+
+
+class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Learns atoms D, each of length at most 1, that minimize the mean of f(x − yD) + alpha·‖y‖₁ + ridge·‖y‖²/2.
+
+    With `comm`, every rank makes the same calls with the same X, and holds its own block of the atoms
+    and its own columns of the codes. Every `mask` is a bool array like X, True where an entry is missing.
+
+    Parameters
+    ----------
+    n_components : number of atoms; by default that of `dict_init`, or else of the features.
+    alpha, ridge, loss, eta, positive : the objective of the codes, as in `sparse_encode`.
+    positive_dict, dict_alpha : keep the atoms non-negative; an ℓ1 penalty on them.
+    max_iter : passes over the data; by default enough for 400 batches, and at most 100.
+    batch_size : samples a step, over all replicas.
+    learning_rate : the paper's fixed step. By default each atom's step follows its own use.
+    dict_init : array of (n_components, n_features), optional
+        Atoms to start from, in place of random samples. With `comm`, all of them or each rank's block.
+    warm_start : whether `fit` goes on from the last fit.
+    n_agents, topology, informed, solver, max_rounds, rounds, step, n_threads, comm : as in `sparse_encode`.
+    n_replicas : copies of the network among the ranks of `comm`, each on a share of every batch.
+    tol, fit_tol : the solver's tolerance in `transform` and `score`; and while learning.
+    random_state : seed of the start, the order of the samples and a random topology.
+
+    Attributes
+    ----------
+    components_ : array of (n_components, n_features); with `comm`, this rank's rows.
+    n_iter_, n_steps_ : the passes of the last `fit`, and all batches learned from.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(200, 8))
+    >>> DictionaryLearning(n_components=12, alpha=0.5, max_iter=5).fit(X).transform(X).shape
+    (200, 12)
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        alpha: float = 1.0,
+        ridge: float = 0.1,
+        loss: str = "squared",
+        eta: float = 0.2,
+        positive: bool = False,
+        positive_dict: bool = False,
+        dict_alpha: float = 0.0,
+        max_iter: int | None = None,
+        batch_size: int = 512,
+        learning_rate: float | None = None,
+        dict_init: Any = None,
+        warm_start: bool = False,
+        n_agents: int | None = None,
+        topology: Any = "auto",
+        informed: Any = None,
+        n_replicas: int = 1,
+        solver: str = "admm",
+        tol: float = 1e-4,
+        fit_tol: float = LEARNING_TOL,
+        max_rounds: int = 2000,
+        rounds: int | None = None,
+        step: float | None = None,
+        n_threads: int | None = None,
+        random_state: Any = 0,
+        comm: Any = None,
+    ) -> None:
+        self.n_components, self.alpha, self.ridge, self.loss, self.eta = n_components, alpha, ridge, loss, eta
+        self.positive, self.positive_dict, self.dict_alpha = positive, positive_dict, dict_alpha
+        self.max_iter, self.batch_size, self.learning_rate = max_iter, batch_size, learning_rate
+        self.dict_init, self.warm_start, self.random_state = dict_init, warm_start, random_state
+        self.n_agents, self.topology, self.informed = n_agents, topology, informed
+        self.n_replicas, self.n_threads, self.comm = n_replicas, n_threads, comm
+        self.solver, self.tol, self.fit_tol = solver, tol, fit_tol
+        self.max_rounds, self.rounds, self.step = max_rounds, rounds, step
+
+    def fit(self, X: Any, y: Any = None, mask: Any = None) -> Self:
+        """Learn from shuffled passes over X, an array or sparse matrix of (n_samples, n_features)."""
+        with self._learning(X, mask, fresh=not (self.warm_start and self.__sklearn_is_fitted__())) as parts:
+            passes = Passes(*parts)
+            for _ in range(passes.steps):
+                passes.step()
+        self.n_iter_ = passes.epochs
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None, mask: Any = None) -> Self:
+        """Go on learning from X, in order: one step, or several if X is longer than `batch_size`."""
+        with self._learning(X, mask, fresh=not self.__sklearn_is_fitted__()) as (learner, samples, schedule):
+            for rows in samples.shares(schedule.batch_size, learner.network.copies):
+                learner.step(samples.batch(rows))
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, mask: Any = None) -> np.ndarray:
+        """`fit`, then `transform`."""
+        return self.fit(X, mask=mask).transform(X, mask=mask)
+
+    def transform(self, X: Any, mask: Any = None) -> np.ndarray:
+        """The codes, of (n_samples, n_components); with `comm`, this rank's columns."""
+        with self._coding(X, mask) as (coder, samples):
+            return code_samples(coder, samples)[0]
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The samples that the codes X stand for. With `comm`, each rank passes its columns and gets the whole."""
+        check_is_fitted(self)
+
+        def own_part() -> np.ndarray:
+            codes = X.tocsr() if hasattr(X, "tocsr") else real_array(X, "the codes")
+            if codes.ndim != 2 or codes.shape[1] != len(self.components_):
+                raise InputError(f"the codes must be (n_samples, {len(self.components_)}); got {codes.shape}")
+            return codes @ self.components_.astype(working_dtype(codes.dtype), copy=False)
+
+        with self._network() as network:
+            return network.ranks.sum(network.world.together(own_part))
+
+    def score(self, X: Any, y: Any = None, mask: Any = None) -> float:
+        """Minus the mean objective of X's codes, so higher is better. It falls as alpha or ridge rises."""
+        with self._coding(X, mask) as (coder, samples):
+            copies, sums = coder.network.copies, np.zeros(5)
+            for rows in samples.shares(coder.batch_size * copies.size, copies):
+                batch = samples.batch(rows)
+                sums += measure(coder, batch, coder.code(batch))
+            return -quality(copies.sum(sums))["objective"]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one HDF5 file, for `mpidict.load` and `mpidict encode`. How the work is spread is not kept."""
+        from mpidict.store.writing import write
+
+        check_is_fitted(self)
+        with self._network() as network:
+            schedule = self._schedule(self._seed)
+            learner = self._resumed(network, self.components_.dtype, schedule)
+            kept = {
+                name: getattr(self, name)
+                for name in ("warm_start", "solver", "tol", "max_rounds", "rounds", "step")
+            }
+            names = getattr(self, "feature_names_in_", None)
+            facts = Snapshot(
+                {"epochs": getattr(self, "n_iter_", None), "feature_names": names, "named": names is not None}
+            )
+            write(Path(path), network.world, save_model(learner, self._objective(), schedule, **kept) | facts)
+
+    @classmethod
+    def _from_archive(cls, archive: "Archive", comm: Any) -> Self:
+        values, (n_atoms, n_features) = archive.values, archive.shapes["dictionary"]
+        own = values["kind"] == KIND
+        model = cls(**(values["parameters"] if own else {"n_components": n_atoms}), comm=comm)
+        if join(comm).size > n_atoms:
+            model.n_agents = n_atoms
+        model._seed, model.n_features_in_ = model.random_state, n_features
+        with model._network() as network:
+            offsets = split_atoms(n_atoms, network.n_agents)
+            dictionary = Dictionary(network, offsets, n_features, archive.dtypes["dictionary"])
+            learner = make_learner(network, dictionary, model._objective(), model._schedule(model._seed))
+            if own:
+                restore_learner(learner, archive)
+            else:
+                dictionary.atoms = archive.read("dictionary", dictionary.rows)
+            model._keep(learner)
+        if own and values["epochs"]:
+            model.n_iter_ = values["epochs"]
+        if values.get("named"):
+            model.feature_names_in_ = np.array(values["feature_names"], object)
+        return model
+
+    def _objective(self) -> Objective:
+        return Objective(**{field.name: getattr(self, field.name) for field in fields(Objective)})
+
+    def _solver(self) -> SolverSettings:
+        return SolverSettings(self.solver, self.tol, self.max_rounds, self.rounds, self.step)
+
+    def _schedule(self, seed: int) -> Schedule:
+        check_number("fit_tol", self.fit_tol)
+        solver = replace(self._solver(), tol=self.fit_tol)
+        return Schedule(self.max_iter, self.batch_size, self.learning_rate, solver, seed)
+
+    def _network(self, seed: int | None = None) -> Network:
+        """Made anew for each call, so that between calls the estimator is plain arrays and holds no thread."""
+        seed = self._seed if seed is None else seed
+        layout = Layout(self.n_agents, self.topology, self.informed, self.n_replicas, self.n_threads, seed)
+        return Network(join(self.comm), layout)
+
+    def _samples(self, X: Any, mask: Any, network: Network, reset: bool) -> Samples:
+        def validated() -> Any:
+            try:
+                return validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
+            except ValueError as error:
+                raise InputError(str(error)) from error
+
+        if mask is None and np.ma.isMaskedArray(X):
+            mask = np.ma.getmaskarray(X)
+        return checked_samples(network.world.together(validated), mask, network)
+
+    @contextmanager
+    def _coding(self, X: Any, mask: Any) -> Iterator[tuple[Coder, Samples]]:
+        check_is_fitted(self)
+        with self._network() as network:
+            samples = self._samples(X, mask, network, reset=False)
+            dictionary = own_atoms(network, self.components_, samples.dtype)
+            yield self._objective().coder(network, dictionary, self._solver()), samples
+
+    @contextmanager
+    def _learning(self, X: Any, mask: Any, fresh: bool) -> Iterator[tuple[SplitLearner, Samples, Schedule]]:
+        """What the block learns is kept only if it succeeds."""
+        schedule = self._schedule(agree_on_seed(self.random_state, join(self.comm)) if fresh else self._seed)
+        with self._network(schedule.seed) as network:
+            if fresh:
+                vars(self).pop("components_", None)
+            samples = self._samples(X, mask, network, reset=fresh)
+            if fresh:
+                learner = self._started(network, samples, schedule)
+            else:
+                learner = self._resumed(network, self.components_.dtype, schedule)
+                samples = replace(samples, dtype=self.components_.dtype)
+            if self.n_components not in (None, learner.dictionary.n_atoms):
+                raise InputError(
+                    f"n_components is {self.n_components}, but the start has {learner.dictionary.n_atoms} atoms"
+                )
+            yield learner, samples, schedule
+            self._keep(learner)
+
+    def _started(self, network: Network, samples: Samples, schedule: Schedule) -> SplitLearner:
+        objective = self._objective()
+        if self.dict_init is not None:
+            atoms = network.world.together(lambda: checked_atoms(self.dict_init, "dict_init", samples))
+            dictionary = share_atoms(network, atoms, samples.dtype)[0]
+            dictionary.blocks[...] = objective.constraint.project(dictionary.blocks)
+            return make_learner(network, dictionary, objective, schedule)
+        n_atoms = samples.n_features if self.n_components is None else self.n_components
+        check_count("n_components", n_atoms)
+        dictionary = Dictionary(
+            network, split_atoms(n_atoms, network.n_agents), samples.n_features, samples.dtype
+        )
+        learner = make_learner(network, dictionary, objective, schedule)
+        start_atoms(learner, samples, schedule)
+        return learner
+
+    def _resumed(self, network: Network, dtype: np.dtype, schedule: Schedule) -> SplitLearner:
+        dictionary = own_atoms(network, self.components_, dtype)
+        learner = make_learner(network, dictionary, self._objective(), schedule)
+        learner.energy, learner.idle = dictionary.stack(self._energy), dictionary.stack(self._idle)
+        learner.steps = self.n_steps_
+        return learner
+
+    def _keep(self, learner: SplitLearner) -> None:
+        dictionary = learner.dictionary
+        self.components_: np.ndarray = dictionary.atoms
+        self._energy, self._idle = dictionary.unstack(learner.energy), dictionary.unstack(learner.idle)
+        self.n_steps_, self._seed = learner.steps, learner.seed
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
+
+    def __sklearn_clone__(self) -> Self:
+        """A communicator cannot be copied, so clones share it."""
+        parameters = self.get_params(deep=False)
+        twin = type(self)(
+            **{name: v if name == "comm" else clone(v, safe=False) for name, v in parameters.items()}
+        )
+        for name in ("_metadata_request", "_sklearn_output_config"):
+            if hasattr(self, name):
+                setattr(twin, name, clone(getattr(self, name), safe=False))
+        return twin
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

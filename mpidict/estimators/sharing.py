@@ -1,0 +1,106 @@
+"""Callers' samples and atoms, checked and laid over a network: what `sparse_encode` and the estimator share."""
+
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpidict.coding.coder import Coder
+from mpidict.coding.dictionary import Dictionary, split_atoms
+from mpidict.errors import InputError
+from mpidict.estimators.arguments import real_array, working_dtype
+from mpidict.network.network import Network
+from mpidict.tasks.samples import Samples
+
+
+def checked_samples(X: Any, mask: Any, network: Network) -> Samples:
+    """Collective. A rank with no informed agent uses only the shape of X."""
+
+    def check() -> Samples:
+        sparse = hasattr(X, "tocsr")
+        values = X.tocsr() if sparse else real_array(X, "X")
+        if values.ndim != 2 or not values.shape[1]:
+            raise InputError(f"X must be (n_samples, n_features); got {values.shape}")
+        missing = None
+        if mask is not None:
+            missing = real_array(_dense(mask), "mask").astype(bool, copy=False)
+            if missing.shape != values.shape:
+                raise InputError(f"mask must have the shape of X, {values.shape}; got {missing.shape}")
+        entries, hidden = (real_array(values.data, "X") if sparse else values), missing
+        if sparse and missing is not None:
+            hidden = missing[np.repeat(np.arange(len(missing)), np.diff(values.indptr)), values.indices]
+        if network.theta.any():
+            _check_finite("X", entries, True if hidden is None else ~hidden)
+        return Samples(values, working_dtype(values.dtype), missing)
+
+    samples = network.world.together(check)
+    if network.world.size > 1:
+        pattern = None if samples.missing is None else zlib.crc32(np.packbits(samples.missing).data)
+        if len(set(network.world.allgather((samples.values.shape, samples.dtype, pattern)))) > 1:
+            raise InputError("every rank must pass X of the same shape and precision, and the same mask")
+    return samples
+
+
+def checked_atoms(dictionary: Any, name: str, samples: Samples) -> np.ndarray:
+    atoms = real_array(_dense(dictionary), name)
+    if atoms.ndim != 2 or atoms.shape[1] != samples.n_features:
+        raise InputError(
+            f"X must be (n_samples, n_features) and {name} (n_atoms, n_features); "
+            f"got {samples.values.shape} and {atoms.shape}"
+        )
+    _check_finite(name, atoms)
+    return atoms
+
+
+def _dense(values: Any) -> Any:
+    return values.toarray() if hasattr(values, "toarray") else values
+
+
+def _check_finite(name: str, values: np.ndarray, where: Any = True) -> None:
+    if not np.isfinite([values.min(initial=0, where=where), values.max(initial=0, where=where)]).all():
+        raise InputError(f"{name} contains NaN or infinity")
+
+
+def share_atoms(network: Network, atoms: np.ndarray, dtype: np.dtype) -> tuple[Dictionary, slice]:
+    """This rank's blocks, and which rows of `atoms` they are. Ranks that all pass the same atoms pass the whole."""
+    ranks = network.ranks
+    if ranks.size > 1 and len(set(ranks.allgather((len(atoms), zlib.crc32(atoms.tobytes()))))) > 1:
+        return own_atoms(network, atoms, dtype), slice(None)
+    dictionary = Dictionary(network, split_atoms(len(atoms), network.n_agents), atoms.shape[1], dtype)
+    dictionary.atoms = atoms[dictionary.rows]
+    return dictionary, dictionary.rows
+
+
+def own_atoms(network: Network, atoms: np.ndarray, dtype: np.dtype) -> Dictionary:
+    """The dictionary of which every rank passes its own block."""
+    sizes: list[int] = []
+    for count, agents in zip(network.ranks.allgather(len(atoms)), np.diff(network.rank_offsets), strict=True):
+        if count and not agents:
+            raise InputError("every rank that passes its own block of atoms needs an agent")
+        sizes += np.diff(split_atoms(count, agents)).tolist() if agents else []
+    dictionary = Dictionary(network, np.cumsum([0, *sizes]), atoms.shape[1], dtype)
+    dictionary.atoms = atoms
+    return dictionary
+
+
+def code_samples(
+    coder: Coder, samples: Samples, weights: np.ndarray | None = None, keep_duals: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's columns of the codes, and its first agent's duals if they are kept. Replicas share the work.
+
+    `weights` has the shape of those columns.
+    """
+    network, dictionary = coder.network, coder.dictionary
+    codes = np.zeros((len(samples), int(dictionary.real.sum())), samples.dtype)
+    duals = np.zeros(samples.values.shape if keep_duals else 0, samples.dtype)
+    for rows in samples.shares(coder.batch_size * network.copies.size, network.copies):
+        batch = samples.batch(rows)
+        if weights is not None:
+            scaling = dictionary.stack(weights[rows].T).swapaxes(1, 2)
+            batch = replace(batch, weights=np.ascontiguousarray(scaling, samples.dtype))
+        coding = coder.code(batch)
+        codes[rows] = dictionary.columns(coding.codes)
+        if keep_duals and network.local:
+            duals[rows] = coding.duals[0]
+    return network.copies.sum(codes), network.copies.sum(duals)
