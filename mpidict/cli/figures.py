@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from mpidict.formats.atomic import replacing
 
@@ -30,6 +31,10 @@ def report(path: Path, title: str, size: tuple[float, float] = (12, 8)) -> Itera
         figure = Figure(figsize=size, dpi=110, layout="constrained")
         figure.suptitle(title, fontsize=13)
         yield figure
+        for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+            if axis.get_scale() == "log":  # its usual labels are formulas, which the style above turns off
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(LogFormatter())
         with replacing(path) as scratch:
             figure.savefig(scratch)
 

@@ -78,9 +78,7 @@ class Admm:
             np.multiply(state.residuals, 1 / self._scale(state), out=duals)
             np.subtract(duals, state.centres, out=moves)
             np.add(duals, moves, out=messages)
-            pushes = network.combine(messages)
-            np.subtract(messages, pushes, out=pushes)
-            pushes *= edge_step
+            pushes = network.disagreement(messages, edge_step)
             if state.prices is not None and box is not None:
                 overshoot = shrink(state.prices + box_step * messages, box_step * box) - state.prices
                 state.prices += _RELAXATION * overshoot
@@ -124,7 +122,7 @@ class Admm:
         # The floor stands for the curvature that the atoms give when the ridge gives little.
         energy = (atoms / count) ** 2 if atoms else 1.0
         flatness = max(self._penalty.ridge * eta / energy, 0.1)
-        rho = 0.85 * eta * math.sqrt((1 + 1 / flatness) / n_agents)
+        rho = (0.85 + 0.3 / n_agents) * eta * math.sqrt((1 + 1 / flatness) / n_agents)
         rho *= max(1, 0.15 / self._network.graph.connectivity) ** 0.4  # agreeing is harder on a thin graph
         prices = None if box is None else np.zeros_like(shares)
         return _State(codes, shares, np.zeros_like(shares), prices, rho, eta, _rounding(shares) * data / rho)

@@ -14,7 +14,7 @@ from mpidict.model.losses import Loss
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.network import Network
 
-_BATCH_ENTRIES = 2**17  # of one agent's duals: the solver's arrays then stay near the cache
+_BATCH_ENTRIES = 2**16  # of one agent's duals: the solver's arrays then stay near the cache
 
 
 class Coder:
@@ -43,7 +43,7 @@ class Coder:
         """A good number of samples to code at once, where the caller is free to choose. The same on every rank."""
         size = max(16, _BATCH_ENTRIES // self.dictionary.blocks.shape[2])
         if self.network.n_agents == 1:
-            size *= 8
+            size *= 16
         return min(size, max(16, 2**24 // self.dictionary.width), 8192 // min(16, self.network.n_agents))
 
     def refresh(self) -> None:

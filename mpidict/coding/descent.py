@@ -4,6 +4,8 @@ Greedy steps find the atoms quickly but crawl when those are correlated. A Newto
 their codes at once. It needs the inverse of their Gram matrix, which is updated as atoms come and go.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -15,7 +17,9 @@ _MOST_MEMBERS = 504
 _TOUCHED, _MEMBER = 1, 2
 
 # The helpers allocate nothing, so they can do without reference counts, which would cost more than they do.
-_helper = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}, _nrt=False)
+_helper: Any = njit(  # type: ignore[call-overload]
+    cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}, _nrt=False
+)
 
 
 @_helper
@@ -92,7 +96,7 @@ def _newton(
         for i in range(np.uint64(size)):
             crossing = work[_BACK, members[i]] / scratch[_DIRECTION, i]
             if (crossing >= 0) & (crossing < reach):
-                reach, leaving = crossing, np.int64(i)
+                reach, leaving = crossing, int(i)
         for i in range(np.uint64(size)):
             move = reach * scratch[_DIRECTION, i]
             work[_BACK, members[i]] -= move

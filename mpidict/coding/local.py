@@ -11,6 +11,7 @@ from mpidict.network.workers import Workers
 GRAM_LIMIT = 4096  # atoms in a block; a larger one is solved on working sets
 _MAX_STEPS = 200_000
 _PADDING = 8  # entries; a whole number of the kernel's vectors in either precision
+_THREADS_PAY = 512  # atoms, past which the Gram matrix is worth sharing out
 _NEWCOMERS = 64
 _MAX_WORKING_SETS = 200
 
@@ -35,7 +36,7 @@ class LocalSolver:
         if blocks.shape[1] > GRAM_LIMIT:
             self._solvers = [_WorkingSetSolver(block, self._penalty) for block in blocks]
         elif blocks.shape[1] > 1:
-            self._solvers = [_GramSolver(block, self._penalty) for block in blocks]
+            self._solvers = [_GramSolver(block, self._penalty, workers) for block in blocks]
 
     def solve(
         self, residuals: np.ndarray, codes: np.ndarray, weights: np.ndarray | None, accuracy: Accuracy
@@ -78,7 +79,7 @@ class LocalSolver:
 class _GramSolver:
     """One block, through its Gram matrix."""
 
-    def __init__(self, atoms: np.ndarray, penalty: ElasticNet) -> None:
+    def __init__(self, atoms: np.ndarray, penalty: ElasticNet, workers: Workers | None = None) -> None:
         n_atoms = len(atoms)
         diagonal = lengths(atoms)[:, 0] ** 2 + penalty.ridge
         self._atoms, self._penalty = atoms, penalty
@@ -86,7 +87,11 @@ class _GramSolver:
         scaled = _aligned((n_atoms + -n_atoms % _PADDING, atoms.shape[1]), atoms.dtype)
         np.multiply(atoms, self._scales[:, None], out=scaled[:n_atoms])
         scaled[n_atoms:] = 0
-        self._gram = np.matmul(scaled, scaled.T, out=_aligned((len(scaled), len(scaled)), atoms.dtype))
+        self._gram = gram = _aligned((len(scaled), len(scaled)), atoms.dtype)
+        if workers and n_atoms > _THREADS_PAY:
+            workers.map(lambda rows: np.matmul(scaled[rows], scaled.T, out=gram[rows]), len(scaled))
+        else:
+            np.matmul(scaled, scaled.T, out=gram)
         np.fill_diagonal(self._gram, 1)
         # The error in the codes can be a step over the ridge, so a small ridge calls for smaller steps.
         self._care = min(max(10 * penalty.ridge * float(self._scales.min()) ** 2, 0.01), 1.0)

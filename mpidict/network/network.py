@@ -74,6 +74,7 @@ class Network:
         self.weights = np.zeros((len(self.local), len(self.sources)))
         columns = np.searchsorted(self.sources, graph.sources[mine])
         self.weights[graph.targets[mine] - self.local.start, columns] = graph.weights[mine]
+        self._laplacian = (np.array(self.local, int)[:, None] == self.sources) - self.weights
         self.rounds = self.bytes_sent = 0
         fair_share = cores_per_rank(self.node)
         self.workers = Workers(layout.threads or fair_share)
@@ -86,20 +87,29 @@ class Network:
 
     def combine(self, values: np.ndarray) -> np.ndarray:
         """One round: Σ_l a_lk·values_l for each local agent k, equation (31b)."""
+        differences = self.disagreement(values)
+        return np.subtract(values, differences, out=differences)
+
+    def disagreement(self, values: np.ndarray, scale: float = 1.0) -> np.ndarray:
+        """One round: scale·Σ_l a_lk·(values_k − values_l) for each local agent k, which is scale·(I − A)·values."""
         size = math.prod(values.shape[1:])
         pool = self.exchange(values).reshape(len(self.sources), size)
-        weights = self.weights.astype(values.dtype)
+        laplacian = (scale * self._laplacian).astype(values.dtype)
         if self.n_agents > _FEW_AGENTS:
-            return (weights @ pool).reshape(values.shape)
+            return (laplacian @ pool).reshape(values.shape)
         # Few agents have large blocks, where a greedy solver magnifies rounding. Adding in a fixed
         # order keeps every bit the same on any number of ranks, which BLAS does not promise.
-        combined = np.empty((len(values), size), values.dtype)
-        for total, row in zip(combined, weights, strict=True):
-            first, *others = np.flatnonzero(row)
-            np.multiply(pool[first], row[first], out=total)
-            for source in others:
-                total += row[source] * pool[source]
-        return combined.reshape(values.shape)
+        totals = np.empty((len(values), size), values.dtype)
+        for total, own, row in zip(totals, values.reshape(totals.shape), laplacian, strict=True):
+            neighbours = np.flatnonzero(row < 0)
+            if not len(neighbours):
+                total[...] = 0
+            for source in neighbours:
+                term = np.subtract(pool[source], own, out=total if source == neighbours[0] else None)
+                term *= row[source]
+                if term is not total:
+                    total += term
+        return totals.reshape(values.shape)
 
     def hand_out(self, samples: np.ndarray) -> np.ndarray:
         """Give the samples of this replica's first rank to the ranks with informed agents. The rest get zeros."""

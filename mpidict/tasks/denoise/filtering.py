@@ -66,7 +66,8 @@ class Filter:
         cleaned = self._code(network.hand_out(samples), network.hand_out(guides))
         pieces = np.split(cleaned, np.cumsum([part.coded.sum() for part in work], dtype=int))
         sums = network.workers.each(
-            lambda pair: self._finish(*pair, noisy.shape[1:]), list(zip(work, pieces, strict=False))
+            lambda pair: self._finish(pair[0], pair[1], noisy.shape[1:]),
+            list(zip(work, pieces, strict=False)),
         )
         for part, addition in zip(work, sums, strict=True):
             totals[:, :, *part.groups.region] += addition

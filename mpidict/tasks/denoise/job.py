@@ -47,7 +47,7 @@ class GivenAtoms:
 
 @dataclass(frozen=True)
 class Inputs:
-    """`load` gives a page's pixels (height, width, channels) and which are missing. It and `train` serve the root only."""
+    """`load` gives a page's pixels (height, width, channels) and which are missing. It and `train` are the root's."""
 
     n_pages: int
     load: Callable[[int], tuple[np.ndarray, np.ndarray | None]]

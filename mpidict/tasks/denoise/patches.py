@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 _CELL = 8  # reference patches along the side of a cell
 _REACH = 12  # pixels beyond a cell in which its patches' matches are sought
+_INDEX_BITS = 2**15 - 1  # enough for the candidates of the largest cell
 
 Cell = tuple[np.ndarray, np.ndarray]
 
@@ -61,12 +62,16 @@ class Groups:
         if members > 1:
             candidates = windows.reshape(-1, size * size)
             distances = (-2 * candidates[found[:, 0]]) @ candidates.T
-            distances += np.einsum("ij,ij->i", candidates, candidates)
-            np.put_along_axis(distances, found, -np.inf, axis=1)
-            found = np.argpartition(distances, members - 1, axis=1)[:, :members]
-            found = np.take_along_axis(
-                found, np.take_along_axis(distances, found, axis=1).argsort(axis=1), axis=1
-            )
+            energies = np.einsum("ij,ij->i", candidates, candidates)
+            distances += energies
+            distances += energies[found]
+            # With each index in the low bits of its distance, a plain partition does the work of a slower argpartition.
+            keys = distances.view(np.int32)
+            keys &= ~_INDEX_BITS
+            keys |= np.arange(len(candidates), dtype=np.int32)
+            keys[np.arange(len(found)), found[:, 0]] = found[:, 0] - 2**31  # the reference comes first
+            keys.partition(members - 1, axis=1)
+            found = np.sort(keys[:, :members], axis=1) & _INDEX_BITS
         return cls(region, found // width, found % width, size)
 
     def mix(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
