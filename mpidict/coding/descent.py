@@ -92,11 +92,11 @@ def _newton(
         scratch[_SLOPE, i] = work[_LOW, atom] + (work[_SPAN, atom] if work[_BACK, atom] > 0 else real(0))
         subtract_row(scratch, _DIRECTION, -scratch[_SLOPE, i], inverse, i, size)
     while size:
-        reach, leaving = real(1), -1
+        reach, leaving = real(1), np.int64(-1)
         for i in range(np.uint64(size)):
             crossing = work[_BACK, members[i]] / scratch[_DIRECTION, i]
             if (crossing >= 0) & (crossing < reach):
-                reach, leaving = crossing, int(i)
+                reach, leaving = crossing, np.int64(i)
         for i in range(np.uint64(size)):
             move = reach * scratch[_DIRECTION, i]
             work[_BACK, members[i]] -= move
