@@ -6,6 +6,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Biclustering": "estimators.biclustering",
     "ConvergenceWarning": "errors",
     "DictionaryLearning": "estimators.learning",
     "InputError": "errors",

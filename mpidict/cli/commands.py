@@ -13,6 +13,7 @@ from mpidict.errors import InputError
 from mpidict.network.ranks import Ranks
 
 COMMANDS = {
+    "bicluster": "group the samples of a table, and find the features that mark each group",
     "denoise": "remove noise from images, or fill in missing pixels",
     "learn": "learn a dictionary from a matrix of samples",
 }

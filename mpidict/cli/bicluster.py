@@ -1,0 +1,209 @@
+"""The `bicluster` command."""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpidict.cli import options
+from mpidict.cli.session import Plan, Session
+from mpidict.errors import InputError
+from mpidict.formats.delimited import write_csv
+from mpidict.formats.matrices import Matrix, read_labels, read_matrix
+from mpidict.formats.parts import split_name
+from mpidict.network.network import Network
+from mpidict.store.reading import Archive
+from mpidict.store.rundir import RunDirectory
+from mpidict.store.snapshot import Snapshot
+from mpidict.tasks.bicluster.job import BiclusterJob, BiclusterSettings, check_size
+from mpidict.tasks.bicluster.start import cluster_means
+
+_SHOWN_FEATURES = 1000  # about the heat map's width in pixels
+_SKEWED = 3.0
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("table", type=Path, metavar="TABLE", help="a table or matrix with a sample a row")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="CSV",
+        help="each sample's cluster; the features go beside it (default: TABLE-clusters.csv, in this folder)",
+    )
+    parser.add_argument("--transpose", action="store_true", help="the samples are the table's columns")
+    parser.add_argument(
+        "--log", action="store_true", help="take log2(1 + x) first: for counts or intensities"
+    )
+    parser.add_argument("--encoding", help="of text files (default: worked out from the file)")
+    known = parser.add_mutually_exclusive_group()
+    known.add_argument("--labels", type=Path, metavar="FILE", help="known classes, to score the clusters by")
+    known.add_argument("--label-column", metavar="C", help="the same, from a column of TABLE")
+    model = options.add_model(
+        parser, "one a cluster", "from the weakest cluster", f"{BiclusterSettings.ridge}"
+    )
+    model.add_argument(
+        "--clusters", type=options.count, metavar="C", help="(default: from the table's spectrum, 2 to 16)"
+    )
+    sparsity = model.add_mutually_exclusive_group()
+    sparsity.add_argument(
+        "--cutoff",
+        type=options.non_negative,
+        metavar="SHARE",
+        help=f"drop an atom's features under this share of its strongest (default: {BiclusterSettings.cutoff})",
+    )
+    sparsity.add_argument(
+        "--beta", type=options.non_negative, help="one l1 penalty for all atoms (default: each its own)"
+    )
+    model.add_argument(
+        "--epochs", type=options.count, metavar="E", help=f"most passes (default: {BiclusterSettings.epochs})"
+    )
+    options.add_network(parser)
+    options.add_solver(parser)
+    options.add_run(parser)
+
+
+def run(arguments: argparse.Namespace, session: Session) -> int:
+    settings = BiclusterSettings(
+        **options.given(arguments, n_clusters="clusters", n_atoms="atoms", alpha="alpha", ridge="ridge"),
+        **options.given(arguments, beta="beta", cutoff="cutoff", epochs="epochs", seed="seed"),
+        solver=options.solver_settings(arguments, BiclusterSettings().solver),
+    )
+    if arguments.transpose and arguments.label_column:
+        raise InputError("with --transpose a column is a sample, not labels: give them with --labels FILE")
+    table, part = split_name(arguments.table)
+    labels, labels_part = split_name(arguments.labels) if arguments.labels else (None, None)
+    clusters = arguments.output or Path(f"{table.stem}-clusters.csv")
+    if clusters.suffix.lower() not in (".csv", ".txt", ""):
+        raise InputError(f"the clusters are written as CSV: name the output .csv, not {clusters.suffix}")
+    features = clusters.parent / f"{clusters.stem}-features.csv"
+
+    def job(network: Network, _: RunDirectory) -> BiclusterJob:
+        return _TableJob(network, network.world.on_root(lambda: _read(arguments)), settings)
+
+    plan = Plan(
+        label=table.stem,
+        inputs={"table": [table], "labels": [labels] if labels else []},
+        outputs=[clusters, features],
+        layout=options.layout(arguments, session.world),
+        job=job,
+        deliver=lambda result, directory: _deliver(result, directory, table.name, clusters, features),
+        settings={"table_part": part, "labels_part": labels_part},
+    )
+    return session.execute(arguments, plan)
+
+
+def _read(arguments: argparse.Namespace) -> Matrix:
+    """The table in single precision with a sample a row, everything named, and the known classes."""
+    path, encoding = arguments.table, arguments.encoding
+    read = read_matrix(path, allow_missing=True, label_column=arguments.label_column, encoding=encoding)
+    check_size(read.values.shape)
+    values, samples, features, classes = read.dense(), read.row_names, read.column_names, read.labels
+    if arguments.transpose:
+        values, samples, features = values.T, features, samples
+    if arguments.labels:
+        try:
+            classes = read_labels(arguments.labels, count=len(values), names=samples, encoding=encoding)
+        except InputError as error:
+            if len(read_labels(arguments.labels, encoding=encoding)) != values.shape[1]:
+                raise
+            turn = "leave out" if arguments.transpose else "add"
+            raise InputError(f"{error}; they fit the table's other side, so {turn} --transpose") from None
+    values = _scaled(path, values.astype(float), arguments.log)
+    samples = samples or [str(number + 1) for number in range(values.shape[0])]
+    features = features or [str(number + 1) for number in range(values.shape[1])]
+    return Matrix(np.ascontiguousarray(values, np.float32), samples, features, classes)
+
+
+def _scaled(path: Path, values: np.ndarray, log: bool) -> np.ndarray:
+    present = values[~np.isnan(values)]
+    if log:
+        if present.min(initial=0) < 0:
+            raise InputError(f"--log needs values of 0 or more, and {path} goes down to {present.min():g}")
+        return np.log2(1 + values)
+    peak = np.abs(present).max(initial=0)
+    if peak and not 1e-30 < peak < 1e30:
+        raise InputError(f"the largest value in {path} is {peak:g}; rescale it to between 1e-30 and 1e30")
+    if (
+        peak
+        and present.min() >= 0
+        and np.mean((present - present.mean()) ** 3) > _SKEWED * present.std() ** 3
+    ):
+        warnings.warn(
+            f"a few large values dominate {path}; if it holds counts or intensities, add --log", stacklevel=2
+        )
+    return values
+
+
+class _TableJob(BiclusterJob):
+    """Its result also holds what the products need of the table: the names, and the heat map's cells."""
+
+    def __init__(self, network: Network, matrix: Matrix, settings: BiclusterSettings) -> None:
+        super().__init__(network, matrix.values, settings)
+        self._names = {"samples": matrix.row_names, "features": matrix.column_names, "classes": matrix.labels}
+
+    def snapshot(self) -> Snapshot:
+        if not self.finished:
+            return super().snapshot()
+        atoms = np.concatenate(self.network.ranks.allgather(self.learner.dictionary.atoms))
+        shown = _shown_features(atoms)
+        cells = (self.table[:, shown] - self.results["baseline"][shown]).astype(np.float32)
+        return super().snapshot() | Snapshot(
+            self._names, {"heat_map/features": shown, "heat_map/cells": cells}
+        )
+
+
+def _shown_features(atoms: np.ndarray) -> np.ndarray:
+    """Each atom's strongest features, from raised to lowered. A feature goes with the atom that weighs it most."""
+    owners, shown = np.abs(atoms).argmax(axis=0), []
+    for index, atom in enumerate(atoms):
+        own = np.flatnonzero((owners == index) & (atom != 0))
+        own = own[np.argsort(-np.abs(atom[own]), kind="stable")[: max(1, _SHOWN_FEATURES // len(atoms))]]
+        shown.append(own[np.argsort(-atom[own], kind="stable")])
+    return np.concatenate(shown)
+
+
+def _deliver(
+    result: Archive, directory: RunDirectory, title: str, clusters_file: Path, features_file: Path
+) -> dict[str, Any]:
+    from sklearn.metrics import adjusted_rand_score
+
+    from mpidict.cli.bicluster_report import draw_report
+
+    values = result.values
+    atoms, labels, codes = (result.read(name) for name in ("dictionary", "labels", "codes"))
+    found, consecutive = np.unique(labels, return_inverse=True)
+    homes = found[cluster_means(codes, consecutive).argmax(axis=0)]
+    counts = np.count_nonzero(atoms, axis=1)
+    write_csv(clusters_file, ["sample", "cluster"], zip(values["samples"], labels.tolist(), strict=True))
+    write_csv(
+        features_file,
+        ["atom", "cluster", "feature", "weight"],
+        (
+            (
+                index,
+                homes[index] if codes[:, index].any() else None,
+                values["features"][feature],
+                atom[feature],
+            )
+            for index, atom in enumerate(atoms)
+            for feature in np.argsort(-np.abs(atom), kind="stable")[: counts[index]]
+        ),
+    )
+    summary = {
+        "samples": len(labels),
+        "features": atoms.shape[1],
+        "clusters": len(found),
+        "cluster_sizes": np.bincount(labels).tolist(),
+        "atoms": len(atoms),
+        "atom_features": counts.tolist(),
+        "adjusted_rand_index": values["classes"] and float(adjusted_rand_score(values["classes"], labels)),
+        "alpha": values["alpha"],
+        "noise": values["noise"],
+        "epochs": len(values["objective"]),
+        "objective": values["objective"][-1],
+    }
+    draw_report(directory.report, title, result, summary["adjusted_rand_index"])
+    return summary

@@ -1,0 +1,145 @@
+"""Bi-clustering in scikit-learn's conventions."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, BiclusterMixin, ClusterMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from mpidict.coding.problem import SolverSettings
+from mpidict.errors import InputError
+from mpidict.estimators.arguments import agree_on_seed, join
+from mpidict.network.network import Layout, Network
+from mpidict.tasks.bicluster.clusters import Clusters
+from mpidict.tasks.bicluster.job import BiclusterJob, BiclusterSettings, check_size
+from mpidict.tasks.loop import run
+
+
+class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
+    """Groups of samples and the features that mark them, from sparse non-negative codes on sparse atoms.
+
+    Parameters
+    ----------
+    n_clusters : by default chosen from the spectrum of X, between 2 and 16.
+    n_components : the number of atoms; by default one a cluster.
+    alpha, ridge : penalties on the codes. By default `alpha` follows the weakest cluster.
+    cutoff : an atom drops the features under this share of its strongest, and those that look like noise.
+    beta : instead of that, one l1 penalty for all atoms.
+    max_iter : most passes over the data.
+    n_agents, topology, informed, solver, tol, max_rounds, n_threads : as in `sparse_encode`.
+    random_state : seed of the starting clusters and of a random topology.
+    comm : mpi4py communicator, optional
+        Every rank passes the same X. It then holds its own atoms' part of `components_`, `codes_`,
+        `rows_` and `columns_`, and the other attributes whole.
+
+    Attributes
+    ----------
+    labels_ : array of (n_samples,); clusters are numbered from 0.
+    components_, codes_, baseline_ : X is about `baseline_ + codes_ @ components_`.
+    rows_, columns_ : bool arrays of (n_components, n_samples) and (n_components, n_features)
+        The biclusters: the samples that use each atom, and the features that it uses.
+    n_clusters_, alpha_, noise_, n_iter_ : what was chosen, the spread within clusters, and the passes made.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(30, 100))
+    >>> X[:10, :3] += 9
+    >>> model = Biclustering(n_clusters=2).fit(X)
+    >>> model.get_indices(0)
+    (array([0, 1, 2, 3, 4, 5, 6, 7, 8, 9]), array([0, 1, 2]))
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        *,
+        n_components: int | None = None,
+        alpha: float | None = None,
+        ridge: float = BiclusterSettings.ridge,
+        cutoff: float = BiclusterSettings.cutoff,
+        beta: float | None = None,
+        max_iter: int = BiclusterSettings.epochs,
+        n_agents: int | None = None,
+        topology: Any = "auto",
+        informed: Any = None,
+        solver: str = "admm",
+        tol: float = BiclusterSettings().solver.tol,
+        max_rounds: int = SolverSettings.max_rounds,
+        n_threads: int | None = None,
+        random_state: Any = 0,
+        comm: Any = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.n_components = n_components
+        self.alpha = alpha
+        self.ridge = ridge
+        self.cutoff = cutoff
+        self.beta = beta
+        self.max_iter = max_iter
+        self.n_agents = n_agents
+        self.topology = topology
+        self.informed = informed
+        self.solver = solver
+        self.tol = tol
+        self.max_rounds = max_rounds
+        self.n_threads = n_threads
+        self.random_state = random_state
+        self.comm = comm
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """X is (n_samples, n_features), dense or sparse, with NaN where an entry is missing."""
+        world = join(self.comm)
+        seed = agree_on_seed(self.random_state, world)
+        settings = BiclusterSettings(
+            n_clusters=self.n_clusters,
+            n_atoms=self.n_components,
+            alpha=self.alpha,
+            ridge=self.ridge,
+            beta=self.beta,
+            cutoff=self.cutoff,
+            epochs=self.max_iter,
+            solver=SolverSettings(self.solver, self.tol, self.max_rounds),
+            seed=seed,
+        )
+        table = world.together(lambda: self._table(X, reset=True))
+        if len(set(world.allgather((table.shape, table.dtype, float(np.nansum(table)))))) > 1:
+            raise InputError("every rank must pass the same X")
+        layout = Layout(self.n_agents, self.topology, self.informed, threads=self.n_threads, seed=seed)
+        with Network(world, layout) as network:
+            job = BiclusterJob(network, table, settings)
+            run(job)
+        dictionary, results = job.learner.dictionary, job.results
+        self.components_, self.codes_ = dictionary.atoms, results["codes"][:, dictionary.rows]
+        self.rows_, self.columns_ = self.codes_.T > 0, self.components_ != 0
+        self.labels_, self.baseline_ = results["labels"], results["baseline"]
+        self._clusters = Clusters(
+            *(results[f"clusters/{key}"] for key in ("directions", "levels", "variances"))
+        )
+        self.n_clusters_, self.n_iter_ = len(self._clusters.levels), len(job.objective)
+        self.alpha_, self.noise_ = job.alpha, job.noise
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The cluster of each row of X. It needs no communication."""
+        check_is_fitted(self)
+        return self._clusters.assign((self._table(X, reset=False) - self.baseline_) / self.noise_)
+
+    def _table(self, X: Any, reset: bool) -> np.ndarray:
+        try:
+            table = validate_data(
+                self,
+                X,
+                reset=reset,
+                accept_sparse="csr",
+                dtype=[np.float64, np.float32],
+                ensure_all_finite="allow-nan",
+            )
+        except ValueError as error:
+            raise InputError(str(error)) from error
+        check_size(table.shape)
+        return np.ascontiguousarray(table.toarray() if hasattr(table, "toarray") else table)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags

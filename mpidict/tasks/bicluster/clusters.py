@@ -1,0 +1,56 @@
+"""From the learned atoms to each sample's cluster."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpidict.model.constraints import lengths
+from mpidict.tasks.bicluster.start import cluster_means
+
+_MOST_PASSES = 20
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Each cluster as a Gaussian that is stretched along one of `directions`, a combination of atoms.
+
+    Its members lie at `levels` along it, give or take `variances`, and have unit noise across it. Tissues
+    show their signature more or less strongly, so the nearest centre would misplace the faint ones; the
+    largest code would fail where clusters differ in strength alone, or where one has no features at all.
+    """
+
+    directions: np.ndarray
+    levels: np.ndarray
+    variances: np.ndarray
+
+    def assign(self, samples: np.ndarray) -> np.ndarray:
+        """The likeliest cluster of each of `samples`: less the baseline, in units of noise, NaN if missing."""
+        along = _along(samples, self.directions)
+        return np.argmax(
+            along**2 - (along - self.levels) ** 2 / self.variances - np.log(self.variances), axis=1
+        )
+
+
+def _along(samples: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The least-squares multiple of each direction, on the entries that are there."""
+    missing = np.isnan(samples)
+    seen = ~missing @ (directions**2).T if missing.any() else 1
+    return np.where(missing, 0, samples) @ directions.T / np.maximum(seen, 1e-6)
+
+
+def fit_clusters(samples: np.ndarray, atoms: np.ndarray, labels: np.ndarray) -> tuple[Clusters, np.ndarray]:
+    """Improve `labels` by fitting the clusters and assigning the samples in turn."""
+    atoms = atoms.astype(float)
+    coordinates = _along(samples, atoms) @ np.linalg.pinv(atoms @ atoms.T, rcond=1e-8, hermitian=True)
+    for _ in range(_MOST_PASSES):
+        centres = cluster_means(coordinates, labels) @ atoms
+        directions = centres / np.maximum(lengths(centres), 1e-30)
+        own = _along(samples, directions)[np.arange(len(labels)), labels]
+        levels = cluster_means(own, labels)
+        clusters = Clusters(
+            directions, levels, np.maximum(cluster_means((own - levels[labels]) ** 2, labels), 1)
+        )
+        labels, before = clusters.assign(samples), labels
+        if (labels == before).all() or len(np.unique(labels)) < len(levels):
+            break
+    return clusters, labels

@@ -1,0 +1,114 @@
+import csv
+import json
+import time
+from threading import Event
+
+import h5py
+import numpy as np
+import pytest
+
+from mpidict import Biclustering, InputError
+from mpidict.cli.commands import dispatch
+from mpidict.network.ranks import Ranks
+from tests.biclusters import overlap, plant
+from tests.launching import script, summary_of
+
+X, LABELS, COLUMNS = plant(height=2)
+SAMPLES = [f"{number:03}" for number in range(len(X))]
+
+
+@pytest.fixture(autouse=True)
+def genes(tmp_path, monkeypatch):
+    """Genes in rows, as a German spreadsheet saves them, and the samples' classes in another order."""
+    monkeypatch.chdir(tmp_path)
+    rows = [[f"g{gene}", *(str(x).replace(".", ",") for x in row)] for gene, row in enumerate(X.T)]
+    (tmp_path / "genes.csv").write_text("\n".join(map(";".join, [["gene", *SAMPLES], *rows])))
+    pairs = [f"{name},type {label}" for name, label in zip(SAMPLES, LABELS, strict=True)]
+    (tmp_path / "types.csv").write_text("\n".join(["sample,type", *reversed(pairs)]))
+
+
+def bicluster(*arguments, stopped=False):
+    stop = Event()
+    if stopped:
+        stop.set()
+    return dispatch(["bicluster", *arguments, "--json"], Ranks(), time.monotonic(), stop)
+
+
+def rows_of(name):
+    with open(name) as file:
+        return list(csv.reader(file))
+
+
+def atoms_in(run):
+    with h5py.File(f"{run}/result.h5") as file:
+        return file["dictionary"][()]
+
+
+def test_products_and_a_run_stopped_at_every_step(capsys, tmp_path):
+    common = "genes.csv", "--transpose", "--labels", "types.csv", "--agents", "2"
+    assert bicluster(*common, "--run-dir", "whole") == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert (summary["clusters"], summary["adjusted_rand_index"], summary["warnings"]) == (3, 1, [])
+    expected = [[name, str(label)] for name, label in zip(SAMPLES, LABELS, strict=True)]
+    assert rows_of("genes-clusters.csv") == [["sample", "cluster"], *expected]
+    listed = np.zeros((3, X.shape[1]), np.float32)
+    for atom, cluster, feature, weight in rows_of("genes-clusters-features.csv")[1:]:
+        assert atom == cluster
+        listed[int(atom), int(feature[1:])] = weight
+    np.testing.assert_array_equal(listed, atoms_in("whole"))
+    assert overlap(listed != 0, COLUMNS) >= 0.8
+    assert (tmp_path / "whole/report.png").stat().st_size > 20_000
+
+    statuses = [bicluster(*common, "--run-dir", "parts", stopped=True) for _ in range(summary["epochs"] + 2)]
+    assert statuses == [75] * (summary["epochs"] + 1) + [0]
+    np.testing.assert_array_equal(atoms_in("parts"), atoms_in("whole"))
+
+
+def test_replicas_under_mpirun_finish_what_one_process_began():
+    common = "genes.csv", "--transpose", "--run-dir", "run"
+    assert bicluster(*common, stopped=True) == 75
+    summary = summary_of("bicluster", *common, "--replicas", "2", "-o", "out.csv", ranks=4)
+    assert (summary["resumed"], summary["agents"]) == (True, 2)
+    assert summary["bytes_sent"] > 0
+    assert [int(row[1]) for row in rows_of("out.csv")[1:]] == LABELS.tolist()
+    np.testing.assert_allclose(atoms_in("run"), Biclustering(n_agents=2).fit(X).components_, atol=1e-4)
+
+
+def test_the_estimator_on_a_communicator():
+    source = """
+        import numpy as np, mpidict
+        from mpi4py import MPI
+        from tests.biclusters import plant
+
+        X, comm = plant()[0], MPI.COMM_WORLD
+        split, alone = mpidict.Biclustering(comm=comm).fit(X), mpidict.Biclustering(n_agents=2).fit(X)
+        np.testing.assert_allclose(mpidict.gather(split.components_, comm), alone.components_, atol=1e-9)
+        np.testing.assert_allclose(mpidict.gather(split.codes_, comm, axis=1), alone.codes_, atol=1e-9)
+        assert (split.predict(X) == alone.labels_).all()
+        print(len(split.components_))
+    """
+    assert sorted(script(source, 2).replace("\n", "")) == ["1", "2"]
+
+
+def test_counts_are_noticed_and_can_be_logged(capsys):
+    np.save("counts.npy", np.c_[np.round(2 ** (2 * X + 10)), LABELS])
+    bicluster("counts.npy", "--label-column=-1", stopped=True)
+    assert "add --log" in capsys.readouterr().err
+    assert bicluster("counts.npy", "--label-column=-1", "--log") == 0
+    assert json.loads(capsys.readouterr().out)["adjusted_rand_index"] == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--labels", "types.csv"], "45 labels for 200 samples.*add --transpose"),
+        (["--transpose", "--clusters", "46"], "46 clusters need 46 different samples"),
+        (["--transpose", "--label-column", "2"], "--labels FILE"),
+        (["--log"], "values of 0 or more"),
+        (["-o", "genes.csv"], "also an input"),
+        (["-o", "out.xlsx"], "written as CSV"),
+    ],
+)
+def test_refusals(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        bicluster("genes.csv", *arguments)
