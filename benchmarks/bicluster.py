@@ -21,6 +21,7 @@ from mpidict.formats.matrices import read_labels, read_matrix
 
 # Samples, features, blocks, features a block, height of a block over noise of 1.
 PLANTED = [(60, 500, 3, 40, 3), (80, 5000, 4, 25, 2), (200, 1000, 8, 30, 2), (120, 2000, 4, 50, 1)]
+PEER_PASSES = 8  # left to its own stopping test, SparsePCA runs for minutes
 SEEDS = range(10, 15)
 
 
@@ -55,7 +56,7 @@ def lung(folder):
         return adjusted_rand_score(classes, labels), (atoms != 0).mean(axis=1).max()
 
     def peer():
-        model = SparsePCA(n_components=3, alpha=1, random_state=0)
+        model = SparsePCA(n_components=3, max_iter=PEER_PASSES, random_state=0)
         labels = KMeans(4, n_init=10, random_state=0).fit_predict(model.fit_transform(table))
         return scores(labels, model.components_)
 

@@ -17,6 +17,7 @@ from mpidict.network.network import Network
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
 from mpidict.store.snapshot import Snapshot
+from mpidict.tasks.bicluster.clusters import adjusted_rand_index
 from mpidict.tasks.bicluster.job import BiclusterJob, BiclusterSettings, check_size
 from mpidict.tasks.bicluster.start import cluster_means
 
@@ -168,8 +169,6 @@ def _shown_features(atoms: np.ndarray) -> np.ndarray:
 def _deliver(
     result: Archive, directory: RunDirectory, title: str, clusters_file: Path, features_file: Path
 ) -> dict[str, Any]:
-    from sklearn.metrics import adjusted_rand_score
-
     from mpidict.cli.bicluster_report import draw_report
 
     values = result.values
@@ -199,7 +198,7 @@ def _deliver(
         "cluster_sizes": np.bincount(labels).tolist(),
         "atoms": len(atoms),
         "atom_features": counts.tolist(),
-        "adjusted_rand_index": values["classes"] and float(adjusted_rand_score(values["classes"], labels)),
+        "adjusted_rand_index": values["classes"] and adjusted_rand_index(values["classes"], labels),
         "alpha": values["alpha"],
         "noise": values["noise"],
         "epochs": len(values["objective"]),

@@ -1,8 +1,10 @@
 """From the learned atoms to each sample's cluster."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mpidict.model.constraints import lengths
 from mpidict.tasks.bicluster.start import cluster_means
@@ -54,3 +56,21 @@ def fit_clusters(samples: np.ndarray, atoms: np.ndarray, labels: np.ndarray) -> 
         if (labels == before).all() or len(np.unique(labels)) < len(levels):
             break
     return clusters, labels
+
+
+def adjusted_rand_index(classes: ArrayLike, labels: ArrayLike) -> float:
+    """Hubert and Arabie's agreement of two groupings: 1 if they are the same, about 0 by chance.
+
+    scikit-learn has it too, but importing that would add half again to the command's time.
+    """
+
+    def pairs(*groupings: ArrayLike) -> int:
+        numbered = [np.unique(np.asarray(grouping), return_inverse=True)[1] for grouping in groupings]
+        sizes = np.unique(numbered, axis=1, return_counts=True)[1]
+        return int(np.sum(sizes * (sizes - 1) // 2))
+
+    first, second = pairs(classes), pairs(labels)
+    if first == second == pairs(classes, labels):
+        return 1.0
+    chance = first * second / math.comb(np.size(labels), 2)
+    return (pairs(classes, labels) - chance) / ((first + second) / 2 - chance)

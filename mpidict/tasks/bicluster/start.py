@@ -9,7 +9,7 @@ from mpidict.errors import InputError
 MOST_CHOSEN_CLUSTERS = 16
 _GAP = 1.35  # between eigenvalues; those of noise lie closer together
 _EXACT_SIDE = 1500  # up to here the Gram matrix is cheaper than random projections, and exact
-_RESTARTS = 20
+_RESTARTS, _PASSES = 100, 15  # of k-means
 
 
 @dataclass(frozen=True)
@@ -82,11 +82,19 @@ def _count_clusters(scores: np.ndarray, side: int) -> int:
 
 def _partition(scores: np.ndarray, count: int, what: str, seed: int) -> np.ndarray:
     """`count` groups, numbered in order of first appearance."""
-    from sklearn.cluster import KMeans
+    # scikit-learn's k-means takes longer to import than the rest of a typical run takes to compute.
+    from scipy.cluster.vq import ClusterError, kmeans2
 
     points = scores[:, :count].round(6)
     distinct = len(np.unique(points, axis=0))
     if distinct < count:
         raise InputError(f"{count} {what} need {count} different samples, and the table has {distinct}")
-    labels = KMeans(count, n_init=_RESTARTS, random_state=seed % 2**32).fit_predict(points)
+    rng, best = np.random.default_rng(seed), np.inf
+    for _ in range(_RESTARTS):
+        try:
+            centres, found = kmeans2(points, count, _PASSES, minit="++", missing="raise", seed=rng)
+        except ClusterError:  # a cluster emptied
+            continue
+        if (spread := np.sum((points - centres[found]) ** 2)) < best * (1 - 1e-9):
+            best, labels = spread, found
     return np.argsort(np.argsort(np.unique(labels, return_index=True)[1]))[labels]
