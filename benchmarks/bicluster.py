@@ -21,7 +21,7 @@ from mpidict.formats.matrices import read_labels, read_matrix
 
 # Samples, features, blocks, features a block, height of a block over noise of 1.
 PLANTED = [(60, 500, 3, 40, 3), (80, 5000, 4, 25, 2), (200, 1000, 8, 30, 2), (120, 2000, 4, 50, 1)]
-PEER_PASSES = 8  # left to its own stopping test, SparsePCA runs for minutes
+PEER_PASSES = 8  # left to its own stopping test, SparsePCA takes several times as long
 SEEDS = range(10, 15)
 
 
@@ -67,14 +67,14 @@ def lung(folder):
     ours()  # the local solver is compiled once for an installation, in each precision
     Biclustering().fit(table.astype(np.float32))
     rows = {
-        "SparsePCA and k-means": timed(peer),
+        f"SparsePCA, {PEER_PASSES} passes": timed(peer),
         "Biclustering.fit": timed(ours),
         "whole command, 1 rank": timed(lambda: run_command(folder, 1)),
         "whole command, 2 ranks": timed(lambda: run_command(folder, 2)),
     }
     print(f"{'lung':24}  Rand index  densest atom  seconds  times faster")
     for name, ((agreement, share), seconds) in rows.items():
-        ratio = rows["SparsePCA and k-means"][1] / seconds
+        ratio = next(iter(rows.values()))[1] / seconds
         print(f"{name:24}  {agreement:10.3f}  {share:12.1%}  {seconds:7.2f}  {ratio:12.1f}")
 
 

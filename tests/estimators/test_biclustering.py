@@ -40,6 +40,15 @@ def test_clusters_that_no_single_atom_marks():
     assert adjusted_rand_score(dose, Biclustering(4).fit_predict(X)) == 1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_small_biclusters_in_a_large_background(seed):
+    rows = np.arange(100) // 10 == np.arange(3)[:, None]
+    columns = np.arange(600) // 40 == np.arange(3)[:, None]
+    model = Biclustering().fit(np.random.default_rng(seed).normal(size=(100, 600)) + 3 * (rows.T @ columns))
+    assert overlap(model.rows_, rows) == 1
+    assert overlap(model.columns_, columns) >= 0.9
+
+
 def test_many_faint_features():
     X, labels, _ = plant(90, 1000, width=150, height=0.7)
     assert adjusted_rand_score(labels, Biclustering(3).fit_predict(X)) > 0.9

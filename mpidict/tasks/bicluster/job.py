@@ -112,7 +112,8 @@ class BiclusterJob:
         )
         atoms = self._selection().prox(start.profiles, len(self.table) / start.sizes[:, None])
         levels = np.sum(atoms * start.profiles, axis=1)
-        weakest = float(min(levels[levels > 0], default=0))
+        # A cluster of background samples may pick up a feature or two by chance, and does not count.
+        weakest = float(levels[levels >= min(_NOISE_MARGIN, levels.max() / 2)].min())
         self.noise = start.noise
         alpha = _ALPHA_SHARE * max(weakest - _NOISE_MARGIN, weakest / 3) * self.noise
         self.alpha = alpha if settings.alpha is None else settings.alpha
