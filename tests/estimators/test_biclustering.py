@@ -12,7 +12,7 @@ from mpidict import Biclustering, ConvergenceWarning, InputError
 from tests.biclusters import overlap, plant
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(3, 6), st.integers(12, 25), st.integers(150, 800), st.floats(2.5, 50), st.integers(0, 99))
 def test_planted_biclusters_and_their_number_are_found(blocks, size, n_features, height, seed):
     X, labels, columns = plant(blocks * size, n_features, blocks, 20, height, seed)

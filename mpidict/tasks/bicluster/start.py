@@ -9,7 +9,7 @@ from mpidict.errors import InputError
 MOST_CHOSEN_CLUSTERS = 16
 _GAP = 1.35  # between eigenvalues; those of noise lie closer together
 _EXACT_SIDE = 1500  # up to here the Gram matrix is cheaper than random projections, and exact
-_RESTARTS, _PASSES = 100, 15  # of k-means
+_RESTARTS, _PASSES = 100, 15  # of k-means, at most; few clusters have few local minima
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def _partition(scores: np.ndarray, count: int, what: str, seed: int) -> np.ndarr
     if distinct < count:
         raise InputError(f"{count} {what} need {count} different samples, and the table has {distinct}")
     rng, best = np.random.default_rng(seed), np.inf
-    for _ in range(_RESTARTS):
+    for _ in range(min(2 * count**2, _RESTARTS)):
         try:
             centres, found = kmeans2(points, count, _PASSES, minit="++", missing="raise", seed=rng)
         except ClusterError:  # a cluster emptied
