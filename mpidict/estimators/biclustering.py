@@ -1,6 +1,6 @@
 """Bi-clustering in scikit-learn's conventions."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, BiclusterMixin, ClusterMixin
@@ -11,8 +11,11 @@ from mpidict.errors import InputError
 from mpidict.estimators.arguments import agree_on_seed, join
 from mpidict.network.network import Layout, Network
 from mpidict.tasks.bicluster.clusters import Clusters
-from mpidict.tasks.bicluster.job import BiclusterJob, BiclusterSettings, check_size
+from mpidict.tasks.bicluster.job import BiclusterJob, BiclusterSettings, check_size, read_results
 from mpidict.tasks.loop import run
+
+if TYPE_CHECKING:
+    from mpidict.store.reading import Archive
 
 
 class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
@@ -108,16 +111,38 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
         with Network(world, layout) as network:
             job = BiclusterJob(network, table, settings)
             run(job)
-        dictionary, results = job.learner.dictionary, job.results
-        self.components_, self.codes_ = dictionary.atoms, results["codes"][:, dictionary.rows]
+        dictionary = job.learner.dictionary
+        self._keep(dictionary.atoms, dictionary.rows, job.results, job.snapshot().values)
+        return self
+
+    def _keep(
+        self, atoms: np.ndarray, rows: slice, results: dict[str, np.ndarray], values: dict[str, Any]
+    ) -> None:
+        self.components_, self.codes_ = atoms, results["codes"][:, rows]
         self.rows_, self.columns_ = self.codes_.T > 0, self.components_ != 0
         self.labels_, self.baseline_ = results["labels"], results["baseline"]
         self._clusters = Clusters(
             *(results[f"clusters/{key}"] for key in ("directions", "levels", "variances"))
         )
-        self.n_clusters_, self.n_iter_ = len(self._clusters.levels), len(job.objective)
-        self.alpha_, self.noise_ = job.alpha, job.noise
-        return self
+        self.n_clusters_, self.n_iter_ = len(self._clusters.levels), len(values["objective"])
+        self.alpha_, self.noise_ = values["alpha"], values["noise"]
+
+    @classmethod
+    def _from_archive(cls, archive: "Archive", comm: Any) -> Self:
+        if "codes" not in archive.shapes:
+            raise InputError(f"{archive.path} is a checkpoint: finish the run, and load its result.h5")
+        chosen, (n_atoms, n_features) = archive.values["settings"], archive.shapes["dictionary"]
+        model = cls(
+            n_components=chosen["n_atoms"],
+            max_iter=chosen["epochs"],
+            random_state=chosen["seed"],
+            comm=comm,
+            **{name: chosen[name] for name in ("n_clusters", "alpha", "ridge", "cutoff", "beta")},
+            **{name: chosen["solver"][name] for name in ("solver", "tol", "max_rounds")},
+        )
+        rows, model.n_features_in_ = join(comm).share(n_atoms), n_features
+        model._keep(archive.read("dictionary", rows), rows, read_results(archive), archive.values)
+        return model
 
     def predict(self, X: Any) -> np.ndarray:
         """The cluster of each row of X. It needs no communication."""

@@ -10,6 +10,7 @@ from mpidict.store.reading import Archive
 
 # A file's kind, and the public class whose `_from_archive(archive, comm)` opens it.
 _ESTIMATORS = {
+    "bicluster": "Biclustering",
     "dictionary": "DictionaryLearning",
     "denoise": "DictionaryLearning",
 }

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 
-from mpidict import Biclustering, InputError
+from mpidict import Biclustering, InputError, load
 from mpidict.cli.commands import dispatch
 from mpidict.network.ranks import Ranks
 from tests.biclusters import overlap, plant
@@ -58,6 +58,9 @@ def test_products_and_a_run_stopped_at_every_step(capsys, tmp_path):
     np.testing.assert_array_equal(listed, atoms_in("whole"))
     assert overlap(listed != 0, COLUMNS) >= 0.8
     assert (tmp_path / "whole/report.png").stat().st_size > 20_000
+    stored = load("whole/result.h5")
+    assert stored.predict(X).tolist() == LABELS.tolist()
+    assert stored.get_params() == Biclustering().get_params()
 
     statuses = [bicluster(*common, "--run-dir", "parts", stopped=True) for _ in range(summary["epochs"] + 2)]
     assert statuses == [75] * (summary["epochs"] + 1) + [0]
@@ -67,6 +70,8 @@ def test_products_and_a_run_stopped_at_every_step(capsys, tmp_path):
 def test_replicas_under_mpirun_finish_what_one_process_began():
     common = "genes.csv", "--transpose", "--run-dir", "run"
     assert bicluster(*common, stopped=True) == 75
+    with pytest.raises(InputError, match="finish the run"):
+        load("run/checkpoint.h5")
     summary = summary_of("bicluster", *common, "--replicas", "2", "-o", "out.csv", ranks=4)
     assert (summary["resumed"], summary["agents"]) == (True, 2)
     assert summary["bytes_sent"] > 0

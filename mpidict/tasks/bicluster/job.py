@@ -1,7 +1,7 @@
 """The bi-clustering task of Table I in Chen, Towfic and Sayed: sparse codes on sparse atoms."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -69,6 +69,11 @@ def check_size(shape: tuple[int, ...]) -> None:
             f"a table of {shape[0]} × {shape[1]} is over the limit of {MOST_CELLS:,} cells for "
             "bi-clustering; keep only the most variable features"
         )
+
+
+def read_results(archive: "Archive") -> dict[str, np.ndarray]:
+    """The `results` of a stored job."""
+    return {name: archive.read(name) for name in _RESULTS if name in archive.shapes}
 
 
 class BiclusterJob:
@@ -179,12 +184,14 @@ class BiclusterJob:
 
     def snapshot(self) -> Snapshot:
         values = {name: getattr(self, name) for name in ("noise", "alpha", "change", "objective")}
-        return save_learner(self.learner) | Snapshot({"kind": "bicluster", **values}, {**self.results})
+        return save_learner(self.learner) | Snapshot(
+            {"kind": "bicluster", "settings": asdict(self.settings), **values}, {**self.results}
+        )
 
     def restore(self, archive: "Archive") -> None:
         values = archive.values
         self.noise, self.alpha, self.change = values["noise"], values["alpha"], values["change"]
         self.objective = list(values["objective"])
-        self.results = {name: archive.read(name) for name in _RESULTS if name in archive.shapes}
+        self.results = read_results(archive)
         self._prepare(archive.shapes["dictionary"][0])
         restore_learner(self.learner, archive)
