@@ -1,0 +1,98 @@
+"""Denoising beside BM3D and SPAMS, in one process on the same two cores.
+
+Noise is added in floating point and not clipped, from default_rng(i) for the i-th image. Results are
+clipped to 0..255, and scores are means over the images.
+"""
+
+import argparse
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+import mpidict
+from benchmarks.common import CORES, images, patches, timed
+
+
+def with_bm3d(noisy, sigma):
+    import bm3d
+
+    profile = bm3d.BM3DProfile()
+    profile.num_threads = CORES
+    return 255 * (bm3d.bm3d_rgb if noisy.ndim == 3 else bm3d.bm3d)(noisy / 255, sigma / 255, profile)
+
+
+def with_spams(noisy, sigma):
+    """A dictionary adapted to the image from a cosine start, and error-bounded OMP on every patch."""
+    import spams
+
+    from mpidict.tasks.denoise.training import cosine_atoms
+
+    size = 8 if sigma < 50 else 10
+    bound = (1.1 * sigma * size) ** 2
+    start = np.asfortranarray(cosine_atoms(size, 196, slice(None)).T, np.float32)
+    train = patches([noisy], 60_000, size, 0).T
+    atoms = spams.trainDL(train, D=start, mode=3, lambda1=bound, iter=150, numThreads=CORES, verbose=False)
+    windows = sliding_window_view(noisy.astype(np.float32), (size, size))
+    samples = windows.reshape(-1, size**2)
+    means = samples.mean(axis=1, keepdims=True)
+    codes = spams.omp((samples - means).T, atoms, L=size**2 // 2, eps=bound, numThreads=CORES)
+    cleaned = (codes.T @ atoms.T + means).reshape(windows.shape)
+    sums, counts = np.zeros((2, *noisy.shape))
+    for row, column in np.ndindex(size, size):
+        place = slice(row, row + len(cleaned)), slice(column, column + cleaned.shape[1])
+        sums[place] += cleaned[:, :, row, column]
+        counts[place] += 1
+    return sums / counts
+
+
+METHODS = {
+    "bm3d": with_bm3d,
+    "spams": with_spams,
+    "mpidict": lambda noisy, sigma: mpidict.denoise(noisy, sigma, n_threads=CORES),
+    "mpidict-fast": lambda noisy, sigma: mpidict.denoise(noisy, sigma, quality="fast", n_threads=CORES),
+    "mpidict-blind": lambda noisy, _: mpidict.denoise(noisy, n_threads=CORES),
+}
+CASES = ("Set12:15", "Set12:25", "Set12:50", "colour:25")
+
+
+def score(method, pictures, sigma):
+    method(
+        pictures[0][:48, :48] + np.random.default_rng(0).normal(0, sigma, pictures[0][:48, :48].shape), sigma
+    )
+    rows = []
+    for seed, clean in enumerate(pictures):
+        noisy = clean + sigma * np.random.default_rng(seed).standard_normal(clean.shape)
+        seconds, result = timed(lambda noisy=noisy: method(noisy, sigma))
+        result = np.clip(result, 0, 255).astype(float)
+        window = {
+            "gaussian_weights": True,
+            "use_sample_covariance": False,
+            "channel_axis": 2 if clean.ndim == 3 else None,
+        }
+        similarity = structural_similarity(clean, result, data_range=255, **window)
+        rows.append(
+            (peak_signal_noise_ratio(clean, result, data_range=255), similarity, seconds * len(pictures))
+        )
+    return np.mean(rows, axis=0)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", default=CASES, metavar="FOLDER:SIGMA")
+    parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
+    arguments = parser.parse_args()
+    for case in arguments.cases:
+        folder, sigma = case.split(":")
+        pictures, seconds = images(folder), {}
+        print(f"{folder}, sigma {sigma}", flush=True)
+        for name in arguments.methods:
+            if name == "spams" and pictures[0].ndim == 3:
+                continue
+            psnr, ssim, seconds[name] = score(METHODS[name], pictures, float(sigma))
+            ratio = f"{seconds[name] / seconds['bm3d']:6.2f} of BM3D's time" if "bm3d" in seconds else ""
+            print(f"  {name:<14}{psnr:6.2f} dB   SSIM {ssim:.4f}{seconds[name]:7.1f} s{ratio}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
