@@ -12,7 +12,7 @@ import os
 import re
 import secrets
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -53,6 +53,25 @@ def write(path: Path, ranks: Ranks, snapshot: Snapshot, previous: Path | None = 
     finally:
         if ranks.is_root and scratch.exists():
             scratch.unlink()
+
+
+def write_blocks(
+    path: Path,
+    values: dict[str, Any],
+    name: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    blocks: Iterable[np.ndarray],
+) -> None:
+    """From one process and in place: a file of one array, which comes as consecutive `blocks` of rows."""
+    _reserve(path, math.prod(shape) * dtype.itemsize + 2 * _HEADROOM)
+    with h5py.File(path, "w", libver=_VERSIONS, locking=False) as file:
+        dataset, done, checksum = file.create_dataset(name, shape, dtype, fill_time="never"), 0, 0
+        for block in blocks:
+            dataset[done : done + len(block)] = block
+            done, checksum = done + len(block), zlib.crc32(as_bytes(block).data, checksum)
+        contents = {name: {"shape": shape, "dtype": dtype.str, "pieces": [(0, done, checksum)]}}
+        _label(file, json.dumps({"values": values, "arrays": contents}, default=plain).encode())
 
 
 @contextmanager
@@ -96,9 +115,7 @@ def _lay_out(
         # HDF5 cannot close a file cleanly once the disk is full, so find that out before it opens one.
         _reserve(scratch, size + len(metadata) + _HEADROOM * (len(contents) + 1))
         with h5py.File(scratch, "w", libver=_VERSIONS, locking=False) as file:
-            file.attrs["format_version"] = FORMAT_VERSION
-            file.attrs["metadata_crc32"] = zlib.crc32(metadata)
-            file["metadata"] = np.bytes_(metadata)
+            _label(file, metadata)
             for name, array in snapshot.arrays.items():
                 if isinstance(array, Rows):
                     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -110,6 +127,12 @@ def _lay_out(
                     file[name] = array
         _reserve(scratch, scratch.stat().st_size)
     return writers
+
+
+def _label(file: h5py.File, metadata: bytes) -> None:
+    file.attrs["format_version"] = FORMAT_VERSION
+    file.attrs["metadata_crc32"] = zlib.crc32(metadata)
+    file["metadata"] = np.bytes_(metadata)
 
 
 def _reserve(path: Path, size: int) -> None:
