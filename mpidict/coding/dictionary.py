@@ -43,8 +43,11 @@ class Dictionary:
         return stacked
 
     def unstack(self, values: np.ndarray) -> np.ndarray:
-        """From (local agents, width, ...) to (this rank's atoms, ...); a view where there is no padding."""
-        return values.reshape(self.real.size, *values.shape[2:]) if self.real.all() else values[self.real]
+        """From (local agents, width, ...) to (this rank's atoms, ...); a view if no padding lies between them."""
+        count = self.rows.stop - self.rows.start
+        if self.real.ravel()[:count].all():
+            return values.reshape(self.real.size, *values.shape[2:])[:count]
+        return values[self.real]
 
     @property
     def atoms(self) -> np.ndarray:

@@ -11,6 +11,8 @@ from mpidict.store.snapshot import Rows, Snapshot
 if TYPE_CHECKING:
     from mpidict.store.reading import Archive
 
+_READ_ENTRIES = 2**21
+
 
 def atom_rows(dictionary: Dictionary, stacked: np.ndarray) -> Rows:
     """Of an array of (local agents, width, ...), with an entry for each atom."""
@@ -30,9 +32,19 @@ def save_learner(learner: SplitLearner) -> Snapshot:
     )
 
 
+def restore_atoms(dictionary: Dictionary, archive: "Archive") -> None:
+    """Read this rank's atoms a few at a time, so that a large block is never held twice."""
+    agents, slots = np.nonzero(dictionary.real)
+    first, size = dictionary.rows.start, max(1, _READ_ENTRIES // dictionary.blocks.shape[2])
+    for start in range(0, len(agents), size):
+        stop = min(start + size, len(agents))
+        atoms = archive.read("dictionary", slice(first + start, first + stop))
+        dictionary.blocks[agents[start:stop], slots[start:stop]] = atoms
+
+
 def restore_learner(learner: SplitLearner, archive: "Archive") -> None:
     dictionary = learner.dictionary
-    dictionary.atoms = archive.read("dictionary", dictionary.rows)
+    restore_atoms(dictionary, archive)
     learner.energy = dictionary.stack(archive.read("learner/energy", dictionary.rows))
     learner.idle = dictionary.stack(archive.read("learner/idle", dictionary.rows))
     learner.steps = archive.values["learner_steps"]
