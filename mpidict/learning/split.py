@@ -25,7 +25,8 @@ class StepRule:
 
         E_j = (1 − 1/t)^forgetting · E_j + Σ_b y_jb²,    w_j += min(t, boost) · η · Σ_b ν_b y_jb / E_j,
 
-    and an atom that none of `patience` samples in a row has used starts afresh (never, if None).
+    where t is all samples seen over those of this batch, so that batches count by their size.
+    An atom that none of `patience` samples in a row has used starts afresh (never, if None).
     """
 
     rate: float | None = None
@@ -43,14 +44,14 @@ class SplitLearner:
 
     Attributes
     ----------
-    steps : batches learned from, t.
+    steps, seen : the batches learned from, and the samples in them.
     energy, idle : (local agents, width); each atom's E_j, and the samples seen since it was last used.
     """
 
     def __init__(self, coder: Coder, constraint: AtomConstraint, rule: StepRule, seed: int) -> None:
         self.coder, self.constraint, self.rule, self.seed = coder, constraint, rule, seed
         self.network, self.dictionary = coder.network, coder.dictionary
-        self.steps = 0
+        self.steps = self.seen = 0
         self.energy = np.zeros(self.dictionary.real.shape)
         self.idle = np.zeros(self.dictionary.real.shape, np.int64)
 
@@ -102,6 +103,7 @@ class SplitLearner:
         use = np.einsum("kbj,kbj->kj", codes, codes)
         totals = copies.sum(np.append(use, [codes.shape[1], codes.shape[1] * coding.eta]))
         use, n_samples = totals[:-2].reshape(use.shape), int(totals[-2])
+        self.seen += n_samples
         sizes = self._step_sizes(use, n_samples, totals[-1] / n_samples)[..., None].astype(blocks.dtype)
         chunk = max(1, _UPDATE_ENTRIES // blocks.shape[2])
         for start in range(0, blocks.shape[1], chunk):
@@ -118,9 +120,10 @@ class SplitLearner:
     def _step_sizes(self, use: np.ndarray, n_samples: int, eta: float) -> np.ndarray:
         if self.rule.rate is not None:
             return np.full(use.shape, self.rule.rate / n_samples)
-        self.energy = (1 - 1 / self.steps) ** self.rule.forgetting * self.energy + use
+        age = self.seen / n_samples
+        self.energy = (1 - 1 / age) ** self.rule.forgetting * self.energy + use
         # Past 2/use an atom would land farther from its best place than it started.
-        scale = np.maximum(self.energy / min(self.steps, self.rule.boost), use / 1.5)
+        scale = np.maximum(self.energy / min(age, self.rule.boost), use / 1.5)
         return np.divide(eta, scale, out=np.zeros_like(scale), where=use > 0)
 
     def _restart(self, dead: np.ndarray, duals: np.ndarray, n_samples: int) -> None:

@@ -22,7 +22,7 @@ def atom_rows(dictionary: Dictionary, stacked: np.ndarray) -> Rows:
 def save_learner(learner: SplitLearner) -> Snapshot:
     dictionary = learner.dictionary
     return Snapshot(
-        {"learner_steps": learner.steps},
+        {"learner_steps": learner.steps, "learner_seen": learner.seen},
         {
             "dictionary": atom_rows(dictionary, dictionary.blocks),
             "agent_offsets": dictionary.offsets,
@@ -47,5 +47,5 @@ def restore_learner(learner: SplitLearner, archive: "Archive") -> None:
     restore_atoms(dictionary, archive)
     learner.energy = dictionary.stack(archive.read("learner/energy", dictionary.rows))
     learner.idle = dictionary.stack(archive.read("learner/idle", dictionary.rows))
-    learner.steps = archive.values["learner_steps"]
+    learner.steps, learner.seen = archive.values["learner_steps"], archive.values["learner_seen"]
     learner.coder.refresh()
