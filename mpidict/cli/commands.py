@@ -16,6 +16,7 @@ COMMANDS = {
     "bicluster": "group the samples of a table, and find the features that mark each group",
     "denoise": "remove noise from images, or fill in missing pixels",
     "learn": "learn a dictionary from a matrix of samples",
+    "encode": "compute the sparse codes of samples with a learned dictionary",
 }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mpidict.cli import options
-from mpidict.cli.samples import add_samples, read_samples
+from mpidict.cli.samples import add_samples, describe, read_samples
 from mpidict.cli.session import Plan, Session
 from mpidict.coding.dictionary import Dictionary, split_atoms
 from mpidict.coding.problem import SolverSettings
@@ -23,6 +23,7 @@ from mpidict.tasks.objective import Objective
 
 # Section IV-B of the paper, whose samples are 10×10 patches of 8-bit images.
 _PAPER_ATOMS, _PAPER_ALPHA, _PAPER_RIDGE, _PAPER_STEP = 196, 45.0, 0.1, 0.7
+PAPER_TOPOLOGY = "random:0.5"
 _PAPER = Schedule(1, 4, 5e-5, SolverSettings("diffusion", rounds=300), random_start=True)
 
 
@@ -72,7 +73,7 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         raise InputError("--eta belongs to --loss huber")
     paper = arguments.preset == "paper"
     atoms = arguments.atoms or (_PAPER_ATOMS if paper else None)
-    layout = options.layout(arguments, session.world, *(("random:0.5", atoms) if paper else ()))
+    layout = options.layout(arguments, session.world, *((PAPER_TOPOLOGY, atoms) if paper else ()))
     terms: dict[str, Any] = {"alpha": _PAPER_ALPHA, "ridge": _PAPER_RIDGE} if paper else {}
     terms |= options.given(
         arguments, alpha="alpha", ridge="ridge", loss="loss", eta="eta", dict_alpha="dict_alpha"
@@ -84,14 +85,10 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         n_atoms = atoms or max(1, min(2 * samples.n_features, 256, len(samples) // 2))
         offsets = split_atoms(n_atoms, network.n_agents)
         objective = Objective.suited_to(samples, network, **terms)
-        session.console.say(
-            f"{len(samples)} samples of {samples.n_features} features; {n_atoms} atoms, "
-            f"alpha {objective.alpha:g}{'' if 'alpha' in terms else ' (chosen from the data)'}, "
-            f"ridge {objective.ridge:g}"
+        session.console.say(describe(samples, n_atoms, objective, terms))
+        schedule = _schedule(
+            arguments, _PAPER_STEP if paper and is_published(n_atoms, network, objective) else None
         )
-        # The paper's step is stable on the paper's network, and need not be on another.
-        published = (n_atoms, network.n_agents, objective.ridge) == (_PAPER_ATOMS, _PAPER_ATOMS, _PAPER_RIDGE)
-        schedule = _schedule(arguments, _PAPER_STEP if paper and published else None)
         dictionary = Dictionary(network, offsets, samples.n_features, samples.dtype)
         return LearnJob(network, dictionary, samples, objective, schedule, names)
 
@@ -111,6 +108,11 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     return session.execute(
         arguments, Plan(file.stem, {"data": [file]}, [output], layout, job, deliver, {"array": part})
     )
+
+
+def is_published(n_atoms: int, network: Network, objective: Objective) -> bool:
+    """Whether this is the paper's own problem. Its diffusion steps need not be stable on any other."""
+    return n_atoms == network.n_agents == _PAPER_ATOMS and objective.ridge == _PAPER_RIDGE
 
 
 def _schedule(arguments: argparse.Namespace, step: float | None) -> Schedule:

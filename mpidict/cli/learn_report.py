@@ -23,14 +23,15 @@ def draw_learning(path: Path, name: str, result: Archive) -> None:
         _show_usage(panels["D"], usage)
 
 
-def draw_coding(path: Path, name: str, result: Archive) -> None:
-    counts = np.trim_zeros(result.read("nonzeros"), "b")
+def draw_coding(path: Path, name: str, sizes: np.ndarray, uses: np.ndarray) -> None:
+    """`sizes[k]` samples have k non-zero codes, and `uses[j]` samples use atom j."""
+    counts = np.trim_zeros(sizes, "b")
     with figures.report(path, f"Codes of the {counts.sum()} samples of {name}", (11, 4)) as figure:
         left, right = figure.subplots(1, 2)
         left.stairs(counts, np.arange(len(counts) + 1) - 0.5, fill=True)
         left.set(title="Sparsity", xlabel="non-zero codes", ylabel="samples")
         left.locator_params(integer=True)
-        _show_usage(right, result.read("uses") / counts.sum())
+        _show_usage(right, uses / counts.sum())
 
 
 def _show_usage(axes: Any, usage: np.ndarray) -> None:

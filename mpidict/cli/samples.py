@@ -1,12 +1,14 @@
 """The matrix of samples that `learn` and `encode` read."""
 
 import argparse
+from collections.abc import Container
 from pathlib import Path
 
 from mpidict.estimators.arguments import working_dtype
 from mpidict.formats.matrices import Matrix, read_matrix
 from mpidict.formats.parts import split_name
 from mpidict.network.ranks import Ranks
+from mpidict.tasks.objective import Objective
 from mpidict.tasks.samples import Samples
 
 _SMALL_FILE = 2**25  # bytes
@@ -38,3 +40,11 @@ def read_samples(arguments: argparse.Namespace, world: Ranks) -> tuple[Samples, 
         matrix.values, working_dtype(matrix.values.dtype), nan_is_missing=arguments.allow_missing
     )
     return samples, matrix.column_names
+
+
+def describe(samples: Samples, n_atoms: int, objective: Objective, given: Container[str]) -> str:
+    """The problem in a line. Terms that are not among those `given` were chosen from the data."""
+    return (
+        f"{len(samples)} samples of {samples.n_features} features; {n_atoms} atoms, alpha {objective.alpha:g}"
+        f"{'' if 'alpha' in given else ' (chosen from the data)'}, ridge {objective.ridge:g}"
+    )

@@ -23,7 +23,7 @@ from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.learn import KIND, LEARNING_TOL, Passes, Schedule, make_learner, save_model, start_atoms
 from mpidict.tasks.objective import Objective, measure, quality
 from mpidict.tasks.samples import Samples
-from mpidict.tasks.state import restore_learner
+from mpidict.tasks.state import restore_atoms, restore_learner
 
 if TYPE_CHECKING:
     from mpidict.store.reading import Archive
@@ -54,7 +54,8 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     Attributes
     ----------
     components_ : array of (n_components, n_features); with `comm`, this rank's rows.
-    n_iter_, n_steps_ : the passes of the last `fit`, and all batches learned from.
+    n_iter_ : the passes of the last `fit`.
+    n_steps_, n_samples_seen_ : all batches learned from, and the samples in them.
 
     Examples
     --------
@@ -182,7 +183,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             if own:
                 restore_learner(learner, archive)
             else:
-                dictionary.atoms = archive.read("dictionary", dictionary.rows)
+                restore_atoms(dictionary, archive)
             model._keep(learner)
         if own and values["epochs"]:
             model.n_iter_ = values["epochs"]
@@ -231,8 +232,8 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         """What the block learns is kept only if it succeeds."""
         schedule = self._schedule(agree_on_seed(self.random_state, join(self.comm)) if fresh else self._seed)
         with self._network(schedule.seed) as network:
-            if fresh:
-                vars(self).pop("components_", None)
+            if fresh and self.__sklearn_is_fitted__():
+                del self.components_  # they would not match the features that are about to be recorded
             samples = self._samples(X, mask, network, reset=fresh)
             if fresh:
                 learner = self._started(network, samples, schedule)
@@ -266,14 +267,14 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         dictionary = own_atoms(network, self.components_, dtype)
         learner = make_learner(network, dictionary, self._objective(), schedule)
         learner.energy, learner.idle = dictionary.stack(self._energy), dictionary.stack(self._idle)
-        learner.steps = self.n_steps_
+        learner.steps, learner.seen = self.n_steps_, self.n_samples_seen_
         return learner
 
     def _keep(self, learner: SplitLearner) -> None:
         dictionary = learner.dictionary
         self.components_: np.ndarray = dictionary.atoms
         self._energy, self._idle = dictionary.unstack(learner.energy), dictionary.unstack(learner.idle)
-        self.n_steps_, self._seed = learner.steps, learner.seed
+        self.n_steps_, self.n_samples_seen_, self._seed = learner.steps, learner.seen, learner.seed
 
     @property
     def _n_features_out(self) -> int:

@@ -19,7 +19,7 @@ def checked_samples(X: Any, mask: Any, network: Network) -> Samples:
 
     def check() -> Samples:
         sparse = hasattr(X, "tocsr")
-        values = X.tocsr() if sparse else real_array(X, "X")
+        values: Any = X.tocsr() if sparse else real_array(X, "X")
         if values.ndim != 2 or not values.shape[1]:
             raise InputError(f"X must be (n_samples, n_features); got {values.shape}")
         missing = None

@@ -119,7 +119,6 @@ class LearnJob:
         self._learner = make_learner(network, dictionary, objective, schedule)
         self._passes = Passes(self._learner, samples, schedule)
         self._facts = {"samples": len(samples), "epochs": self._passes.epochs, "feature_names": feature_names}
-        self._started = False
         self._history: list[list[float]] = []
         self._usage = np.zeros(dictionary.real.shape)
         self._quality: dict[str, float] | None = None
@@ -140,10 +139,9 @@ class LearnJob:
 
     def step(self) -> None:
         passes = self._passes
-        if not self._started:
+        if not passes.done:
             start_atoms(self._learner, self._samples, self._schedule)
-            self._started = True
-        elif passes.done < passes.steps:
+        if passes.done < passes.steps:
             epoch = passes.done * passes.epochs / passes.steps
             sums = passes.step(measured=passes.done % math.ceil(passes.steps / _HISTORY_POINTS) == 0)
             if sums is not None:
@@ -179,4 +177,4 @@ class LearnJob:
 
     def restore(self, archive: "Archive") -> None:
         restore_learner(self._learner, archive)
-        self._started, self._history = True, archive.read("history").tolist()
+        self._history = archive.read("history").tolist()

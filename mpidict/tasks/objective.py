@@ -39,6 +39,8 @@ class Objective:
     def suited_to(cls, samples: Samples, network: Network, **given: Any) -> Self:
         """With eta, alpha and ridge, unless `given`, set so that scaling the data only scales the codes."""
         objective = cls(**given)
+        if {"alpha", "ridge"} <= given.keys() and (objective.loss != "huber" or "eta" in given):
+            return objective
         held, rows = samples.probe(network.world)
         batch = held.batch(rows)
         spread = _deviations(batch)
@@ -52,7 +54,7 @@ class Objective:
         gradients = make_loss(objective.loss, objective.eta).gradient(spread)
         pull = float(np.median(np.linalg.norm(gradients, axis=1)))
         share = np.clip(1.2 / np.sqrt(samples.n_features), 0.03, 0.15)
-        chosen = {"alpha": _rounded(share * pull), "ridge": _rounded(0.1 * pull / size)}
+        chosen: dict[str, Any] = {"alpha": _rounded(share * pull), "ridge": _rounded(0.1 * pull / size)}
         return network.world.broadcast(replace(objective, **(chosen | given)))
 
 

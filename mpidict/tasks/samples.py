@@ -46,9 +46,9 @@ class Samples:
             return Batch(block)
         return Batch(np.where(missing, 0, block), observed=~missing)
 
-    def shares(self, size: int, replicas: Ranks) -> Iterator[slice]:
-        """This replica's rows of each batch of `size`, in order."""
-        for start in range(0, len(self), size):
+    def shares(self, size: int, replicas: Ranks, first: int = 0) -> Iterator[slice]:
+        """This replica's rows of each batch of `size`, in order from row `first`."""
+        for start in range(first, len(self), size):
             mine = replicas.share(min(size, len(self) - start))
             yield slice(start + mine.start, start + mine.stop)
 
