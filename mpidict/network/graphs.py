@@ -3,6 +3,7 @@
 import math
 import random
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ def make_graph(topology: Any, n_agents: int, seed: int = 0) -> Graph:
         name, parameter = _parse(topology)
         if n_agents == 1:
             return Graph(1, np.zeros(1, int), np.zeros(1, int), np.ones(1))
-        graph = _metropolis(_draw(name, parameter, n_agents, seed))
+        graph = _named(name, parameter, n_agents, seed)
     if graph.n_agents != n_agents:
         raise InputError(f"the graph has {graph.n_agents} agents, but the run has {n_agents}")
     return graph
@@ -114,6 +115,12 @@ def _from_edges(edges: Any) -> Any:
     if not graph:
         raise InputError("the graph has no agents")
     return graph
+
+
+@lru_cache(maxsize=4)
+def _named(name: str, parameter: float, n: int, seed: int) -> Graph:
+    """Building a graph takes longer than learning from a small batch, and `partial_fit` asks at every call."""
+    return _metropolis(_draw(name, parameter, n, seed))
 
 
 def _draw(name: str, parameter: float, n: int, seed: int) -> Any:
