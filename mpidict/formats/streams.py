@@ -13,6 +13,8 @@ from numpy.typing import DTypeLike
 
 from mpidict.errors import InputError
 
+_COLUMN_GRAIN = 1024  # rows; in a file laid out by columns, every read costs a seek for each column
+
 
 def check_finite(path: Path, values: np.ndarray, allow_missing: bool, first_row: int = 0) -> None:
     """Refuse the first infinite entry of a dense block, or NaN unless allowed, by row and column."""
@@ -41,6 +43,10 @@ class Stream(ABC):
     def __len__(self) -> int:
         return self.shape[0]
 
+    @abstractmethod
+    def grain(self) -> int:
+        """How many rows it is about as quick to read through as to skip."""
+
     def __getitem__(self, rows: slice) -> np.ndarray:
         start, stop, step = rows.indices(len(self))
         if step != 1:
@@ -66,6 +72,9 @@ class NpyStream(Stream):
     stored: np.dtype  # with the file's byte order
     offset: int
     fortran: bool
+
+    def grain(self) -> int:
+        return _COLUMN_GRAIN if self.fortran else 1
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         rows, columns = self.shape
@@ -94,6 +103,13 @@ class Hdf5Stream(Stream):
 
     name: str
     transposed: bool  # as MATLAB stores its matrices
+
+    def grain(self) -> int:
+        import h5py
+
+        with h5py.File(self.path, "r") as file:
+            chunks = file[self.name].chunks
+        return chunks[self.transposed] if chunks else _COLUMN_GRAIN if self.transposed else 1
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         import h5py
