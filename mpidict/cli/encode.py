@@ -9,7 +9,7 @@ import numpy as np
 
 from mpidict.cli import options
 from mpidict.cli.learn import PAPER_TOPOLOGY, is_published
-from mpidict.cli.samples import add_samples, describe, read_samples
+from mpidict.cli.samples import add_samples, describe, read_samples, suggesting_missing
 from mpidict.cli.session import Plan, Session
 from mpidict.coding.dictionary import Dictionary, split_atoms
 from mpidict.coding.problem import SolverSettings
@@ -59,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_run(parser)
 
 
+@suggesting_missing()
 def run(arguments: argparse.Namespace, session: Session) -> int:
     file, part = split_name(arguments.data)
     output = arguments.output or Path(f"{file.stem}-codes.npy")

@@ -1,9 +1,15 @@
 """The matrix of samples that `learn` and `encode` read."""
 
 import argparse
-from collections.abc import Container
+import re
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from mpidict.errors import InputError
 from mpidict.estimators.arguments import working_dtype
 from mpidict.formats.matrices import Matrix, read_matrix
 from mpidict.formats.parts import split_name
@@ -12,6 +18,7 @@ from mpidict.tasks.objective import Objective
 from mpidict.tasks.samples import Samples
 
 _SMALL_FILE = 2**25  # bytes
+_FLOAT32_RANGE = 1e12  # of data whose sums of squares are safe in single precision
 
 
 def add_samples(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +46,23 @@ def read_samples(arguments: argparse.Namespace, world: Ranks) -> tuple[Samples, 
     samples = Samples(
         matrix.values, working_dtype(matrix.values.dtype), nan_is_missing=arguments.allow_missing
     )
+    if samples.dtype == np.float32:
+        held, rows = samples.probe(world, 64)
+        peak = float(np.abs(held.batch(rows).samples).max())
+        if peak and not 1 / _FLOAT32_RANGE < peak < _FLOAT32_RANGE:
+            samples = replace(samples, dtype=np.dtype(np.float64))
     return samples, matrix.column_names
+
+
+@contextmanager
+def suggesting_missing() -> Iterator[None]:
+    """Add this command's remedy to a reader's complaint of a missing value, which a stream may raise at any step."""
+    try:
+        yield
+    except InputError as error:
+        if re.search(r": the (cell is empty|value is missing \(.*\))$", str(error)):
+            raise InputError(f"{error}; --allow-missing leaves such cells out") from error
+        raise
 
 
 def describe(samples: Samples, n_atoms: int, objective: Objective, given: Container[str]) -> str:

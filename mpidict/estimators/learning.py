@@ -210,6 +210,15 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     def _samples(self, X: Any, mask: Any, network: Network, reset: bool) -> Samples:
         def validated() -> Any:
+            # scikit-learn's checks take longer than a small step, and have nothing to say about such an array.
+            plain = (
+                type(X) is np.ndarray
+                and X.dtype.kind == "f"
+                and X.size
+                and not hasattr(self, "feature_names_in_")
+            )
+            if plain and not reset and X.shape[1:] == (self.n_features_in_,):
+                return X
             try:
                 return validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
             except ValueError as error:

@@ -12,6 +12,7 @@ from mpidict.formats.streams import Stream
 from mpidict.network.ranks import Ranks, split_evenly
 
 _WINDOW_ENTRIES = 2**22  # shuffled together, and for a stream held in memory
+_READ_ENTRIES = 2**20
 _RUNS = 256  # stretches of the file that make up a window
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -58,16 +59,22 @@ class Samples:
             return self, rows
         wanted, places = np.unique(rows, return_inverse=True)
         held = np.empty((len(wanted), self.n_features), self.values.dtype)
-        starts = np.flatnonzero(np.diff(wanted, prepend=-2) > 1).tolist()
-        for start, stop in zip(starts, [*starts[1:], len(wanted)], strict=True):
-            held[start:stop] = self.values[wanted[start] : wanted[stop - 1] + 1]
+        cells = wanted // max(1, _READ_ENTRIES // self.n_features)
+        breaks = 1 + np.flatnonzero((np.diff(wanted) > self.values.grain()) | (np.diff(cells) > 0))
+        for span, into in zip(np.split(wanted, breaks), np.split(held, breaks), strict=True):
+            into[:] = self.values[span[0] : span[-1] + 1][span - span[0]]
         return Samples(held, self.dtype, nan_is_missing=self.nan_is_missing), places
 
     def probe(self, ranks: Ranks, most: int = 2048) -> tuple["Samples", np.ndarray]:
         """As `hold`, for a few rows from all over the matrix: always the same ones. Collective."""
-        count = min(len(self), most, max(16, _WINDOW_ENTRIES // 4 // self.n_features))
-        strata = split_evenly(len(self), count)
-        return ranks.together(lambda: self.hold(np.random.default_rng(0).integers(strata[:-1], strata[1:])))
+        count = min(len(self), most, max(16, _READ_ENTRIES // self.n_features))
+        runs = min(count, _RUNS)
+        strata, lengths = split_evenly(len(self), runs), np.diff(split_evenly(count, runs))
+        starts = np.random.default_rng(0).integers(strata[:-1], strata[1:] - lengths + 1)
+        rows = np.concatenate(
+            [start + np.arange(length) for start, length in zip(starts, lengths, strict=True)]
+        )
+        return ranks.together(lambda: self.hold(rows))
 
 
 class Shuffle:
