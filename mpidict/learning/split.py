@@ -26,6 +26,7 @@ class StepRule:
         E_j = (1 − 1/t)^forgetting · E_j + Σ_b y_jb²,    w_j += min(t, boost) · η · Σ_b ν_b y_jb / E_j,
 
     where t is all samples seen over those of this batch, so that batches count by their size.
+    No step passes `reach` times the one that would be best for this batch if the other atoms stood still.
     An atom that none of `patience` samples in a row has used starts afresh (never, if None).
     """
 
@@ -33,6 +34,7 @@ class StepRule:
     forgetting: float = 2.0
     boost: float = 3.0
     patience: int | None = 10_000
+    reach: float = 1.5
 
     def __post_init__(self) -> None:
         if self.rate is not None:
@@ -123,7 +125,7 @@ class SplitLearner:
         age = self.seen / n_samples
         self.energy = (1 - 1 / age) ** self.rule.forgetting * self.energy + use
         # Past 2/use an atom would land farther from its best place than it started.
-        scale = np.maximum(self.energy / min(age, self.rule.boost), use / 1.5)
+        scale = np.maximum(self.energy / min(age, self.rule.boost), use / self.rule.reach)
         return np.divide(eta, scale, out=np.zeros_like(scale), where=use > 0)
 
     def _restart(self, dead: np.ndarray, duals: np.ndarray, n_samples: int) -> None:
