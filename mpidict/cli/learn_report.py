@@ -17,9 +17,12 @@ def draw_learning(path: Path, name: str, result: Archive) -> None:
     with figures.report(path, f"{len(usage)} atoms learned from {name}") as figure:
         panels = figure.subplot_mosaic("AAB;AAC;AAD")
         _show_atoms(panels["A"], result, usage)
-        for panel, column, title in (("B", 1, "Objective"), ("C", 2, "Non-zero codes a sample")):
+        for panel, column, title in (
+            ("B", 1, "Objective of each batch"),
+            ("C", 2, "Non-zero codes a sample"),
+        ):
             panels[panel].plot(history[:, 0], history[:, column], marker="." if len(history) < 20 else "")
-            panels[panel].set(title=f"{title}, on each new batch", xlabel="epochs")
+            panels[panel].set(title=title, xlabel="epochs")
         _show_usage(panels["D"], usage)
 
 

@@ -1,5 +1,6 @@
 """The objective of a plain dictionary: its terms, their defaults for data of any scale, and its value."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,6 +14,8 @@ from mpidict.model.losses import make_loss
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.network import Network
 from mpidict.tasks.samples import Samples
+
+_OFF_CENTRE = 5  # the length of the mean, in typical distances from it
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,12 @@ class Objective:
         if not len(spread):
             return objective
         size = float(np.median(np.linalg.norm(spread, axis=1)))
+        if np.linalg.norm(batch.samples.mean(axis=0, dtype=float)) > _OFF_CENTRE * size:
+            warnings.warn(
+                "the samples differ little from their mean, so every atom will resemble it and codes will be "
+                "dense; subtracting each column's mean would help",
+                stacklevel=1,
+            )
         if objective.loss == "huber" and "eta" not in given:
             objective = replace(objective, eta=_rounded(np.median(np.abs(spread[spread != 0])) / 2))
         # An atom comes into use when its correlation with the loss's gradient passes alpha. A

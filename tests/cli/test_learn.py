@@ -165,8 +165,11 @@ class TestOnOneRank:
         assert mpidict.load("x-model.h5").learning_rate == 5e-5
         assert run("encode", "x-model.h5", "x.npy", "--preset", "paper")["rounds"] == 500
 
-    def test_an_alpha_that_silences_everything_is_pointed_out(self, run):
+    def test_useless_results_are_explained(self, run):
+        assert "warning" not in run(*LEARN)["said"]
         assert "every code is zero" in run(*LEARN, "--alpha", 1000)["said"]
+        np.save("x.npy", X + 10)
+        assert "subtracting each column's mean" in run(*LEARN)["said"]
 
     @pytest.mark.parametrize(
         ("arguments", "cause"),

@@ -5,6 +5,7 @@ import h5py
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -73,6 +74,13 @@ def test_robust_losses_see_through_outliers():
     assert recovery(ATOMS, learner().fit(spoiled).components_) < 0.9
     for loss in ("huber", "l1"):
         assert recovery(ATOMS, learner(loss=loss, alpha=1.2).fit(spoiled).components_) > 0.96
+
+
+def test_the_first_steps_overshoot_little_on_data_that_is_not_centred():
+    digits = load_digits().data
+    model = learner(n_components=128, alpha=5, batch_size=256)
+    scores = [model.partial_fit(batch).score(digits[:200]) for batch in np.array_split(digits[200:], 7)]
+    assert min(scores) > 1.1 * scores[0] and scores[-1] > scores[0]
 
 
 def test_positive_and_sparse_atoms():
