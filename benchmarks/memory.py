@@ -1,6 +1,6 @@
 """Peak memory and time of `learn` and `encode` as the samples, and the dictionary, grow.
 
-    python benchmarks/memory.py [--only samples|dictionary] [--ranks 2 4 8]
+    python -m benchmarks.memory [--only samples|dictionary] [--ranks 2 4 8]
 
 Memory is the peak resident set of a whole process, from start-up to the report. The files, up to
 4 GB, go to the temporary folder. Exits with status 1 if a target is missed.

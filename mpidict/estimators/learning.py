@@ -47,7 +47,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         Atoms to start from, in place of random samples. With `comm`, all of them or each rank's block.
     warm_start : whether `fit` goes on from the last fit.
     n_agents, topology, informed, solver, max_rounds, rounds, step, n_threads, comm : as in `sparse_encode`.
-    n_replicas : copies of the network among the ranks of `comm`, each on a share of every batch.
+    replicas : copies of the network among the ranks of `comm`, each on a share of every batch.
     tol, fit_tol : the solver's tolerance in `transform` and `score`; and while learning.
     random_state : seed of the start, the order of the samples and a random topology.
 
@@ -83,7 +83,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         n_agents: int | None = None,
         topology: Any = "auto",
         informed: Any = None,
-        n_replicas: int = 1,
+        replicas: int = 1,
         solver: str = "admm",
         tol: float = 1e-4,
         fit_tol: float = LEARNING_TOL,
@@ -99,7 +99,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.max_iter, self.batch_size, self.learning_rate = max_iter, batch_size, learning_rate
         self.dict_init, self.warm_start, self.random_state = dict_init, warm_start, random_state
         self.n_agents, self.topology, self.informed = n_agents, topology, informed
-        self.n_replicas, self.n_threads, self.comm = n_replicas, n_threads, comm
+        self.replicas, self.n_threads, self.comm = replicas, n_threads, comm
         self.solver, self.tol, self.fit_tol = solver, tol, fit_tol
         self.max_rounds, self.rounds, self.step = max_rounds, rounds, step
 
@@ -205,7 +205,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     def _network(self, seed: int | None = None) -> Network:
         """Made anew for each call, so that between calls the estimator is plain arrays and holds no thread."""
         seed = self._seed if seed is None else seed
-        layout = Layout(self.n_agents, self.topology, self.informed, self.n_replicas, self.n_threads, seed)
+        layout = Layout(self.n_agents, self.topology, self.informed, self.replicas, self.n_threads, seed)
         return Network(join(self.comm), layout)
 
     def _samples(self, X: Any, mask: Any, network: Network, reset: bool) -> Samples:

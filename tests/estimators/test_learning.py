@@ -193,7 +193,7 @@ def test_degenerate_data_stays_finite(data, changes):
         ({"batch_size": 0.5}, "batch_size"),
         ({"tol": -1}, "tol"),
         ({"learning_rate": 0}, "learning rate"),
-        ({"n_replicas": 2}, "replicas"),
+        ({"replicas": 2}, "replicas"),
         ({"solver": "diffusion", "loss": "l1"}, "diffusion needs"),
         ({"dict_init": ATOMS}, "n_components is 16"),
         ({"dict_init": ATOMS[:, :3]}, "dict_init"),
@@ -269,7 +269,7 @@ def test_on_four_ranks(tmp_path):
 
         # Two replicas of two agents. The last batch is one sample, so one replica gets none.
         alone = mpidict.DictionaryLearning(**common, n_agents=2).fit(X, mask=mask)
-        model = mpidict.DictionaryLearning(**common, n_replicas=2, comm=comm).fit(X, mask=mask)
+        model = mpidict.DictionaryLearning(**common, replicas=2, comm=comm).fit(X, mask=mask)
         own = slice(7 * (comm.rank % 2), 7 * (comm.rank % 2) + 7)
         np.testing.assert_allclose(model.components_, alone.components_[own], atol=1e-5)
         np.testing.assert_allclose(model.transform(X), alone.transform(X)[:, own], atol=1e-4)
