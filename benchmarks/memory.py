@@ -10,7 +10,6 @@ import argparse
 import os
 import resource
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
@@ -19,14 +18,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from tests.launching import finish, start
+
 MEGABYTE = 2**20
 SAMPLES, FEATURES, ATOMS = 100_000, 100, 196
 LARGE_ATOMS, LARGE_FEATURES = 65_536, 4096  # 1 GiB of float32
-SMALL_MACHINE = {  # Open MPI 4 and 5, with more ranks than cores
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    "OMPI_MCA_mpi_yield_when_idle": "1",
-}
 
 
 def as_rank(arguments):
@@ -44,16 +40,14 @@ def as_rank(arguments):
 
 def measure(folder, *arguments, ranks=1, status=0):
     """Seconds of wall time, and the megabytes of the largest rank."""
-    launcher = [os.environ.get("MPIRUN", "mpirun"), "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, Path(__file__).resolve(), "--as-rank", *arguments, "--quiet"]
+    command = ["-m", "benchmarks.memory", "--as-rank", *arguments, "--quiet"]
     began = time.monotonic()
-    subprocess.run(
-        list(map(str, command)), cwd=folder, env=SMALL_MACHINE | os.environ, check=True, timeout=900
-    )
+    done = finish(start(command, ranks if ranks > 1 else None, folder), timeout=900)
+    assert done.returncode == 0, done.stderr
     seconds, peaks = time.monotonic() - began, []
     for path in folder.glob("*.peak"):
         found, peak = map(int, path.read_text().split())
-        assert found == status, f"exit status {found}, not {status}"
+        assert found == status, f"exit status {found}, not {status}: {done.stderr}"
         peaks.append(peak / MEGABYTE)
         path.unlink()
     assert len(peaks) == ranks
