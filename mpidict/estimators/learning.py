@@ -23,7 +23,7 @@ from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.learn import KIND, LEARNING_TOL, Passes, Schedule, make_learner, save_model, start_atoms
 from mpidict.tasks.objective import Objective, measure, quality
 from mpidict.tasks.samples import Samples
-from mpidict.tasks.state import restore_learner
+from mpidict.tasks.state import restore_atoms, restore_learner
 
 if TYPE_CHECKING:
     from mpidict.store.reading import Archive
@@ -47,14 +47,15 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         Atoms to start from, in place of random samples. With `comm`, all of them or each rank's block.
     warm_start : whether `fit` goes on from the last fit.
     n_agents, topology, informed, solver, max_rounds, rounds, step, n_threads, comm : as in `sparse_encode`.
-    n_replicas : copies of the network among the ranks of `comm`, each on a share of every batch.
+    replicas : copies of the network among the ranks of `comm`, each on a share of every batch.
     tol, fit_tol : the solver's tolerance in `transform` and `score`; and while learning.
     random_state : seed of the start, the order of the samples and a random topology.
 
     Attributes
     ----------
     components_ : array of (n_components, n_features); with `comm`, this rank's rows.
-    n_iter_, n_steps_ : the passes of the last `fit`, and all batches learned from.
+    n_iter_ : the passes of the last `fit`.
+    n_steps_, n_samples_seen_ : all batches learned from, and the samples in them.
 
     Examples
     --------
@@ -82,7 +83,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         n_agents: int | None = None,
         topology: Any = "auto",
         informed: Any = None,
-        n_replicas: int = 1,
+        replicas: int = 1,
         solver: str = "admm",
         tol: float = 1e-4,
         fit_tol: float = LEARNING_TOL,
@@ -98,7 +99,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.max_iter, self.batch_size, self.learning_rate = max_iter, batch_size, learning_rate
         self.dict_init, self.warm_start, self.random_state = dict_init, warm_start, random_state
         self.n_agents, self.topology, self.informed = n_agents, topology, informed
-        self.n_replicas, self.n_threads, self.comm = n_replicas, n_threads, comm
+        self.replicas, self.n_threads, self.comm = replicas, n_threads, comm
         self.solver, self.tol, self.fit_tol = solver, tol, fit_tol
         self.max_rounds, self.rounds, self.step = max_rounds, rounds, step
 
@@ -182,7 +183,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             if own:
                 restore_learner(learner, archive)
             else:
-                dictionary.atoms = archive.read("dictionary", dictionary.rows)
+                restore_atoms(dictionary, archive)
             model._keep(learner)
         if own and values["epochs"]:
             model.n_iter_ = values["epochs"]
@@ -204,11 +205,20 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     def _network(self, seed: int | None = None) -> Network:
         """Made anew for each call, so that between calls the estimator is plain arrays and holds no thread."""
         seed = self._seed if seed is None else seed
-        layout = Layout(self.n_agents, self.topology, self.informed, self.n_replicas, self.n_threads, seed)
+        layout = Layout(self.n_agents, self.topology, self.informed, self.replicas, self.n_threads, seed)
         return Network(join(self.comm), layout)
 
     def _samples(self, X: Any, mask: Any, network: Network, reset: bool) -> Samples:
         def validated() -> Any:
+            # scikit-learn's checks take longer than a small step, and have nothing to say about such an array.
+            plain = (
+                type(X) is np.ndarray
+                and X.dtype.kind == "f"
+                and X.size
+                and not hasattr(self, "feature_names_in_")
+            )
+            if plain and not reset and X.shape[1:] == (self.n_features_in_,):
+                return X
             try:
                 return validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
             except ValueError as error:
@@ -231,8 +241,8 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         """What the block learns is kept only if it succeeds."""
         schedule = self._schedule(agree_on_seed(self.random_state, join(self.comm)) if fresh else self._seed)
         with self._network(schedule.seed) as network:
-            if fresh:
-                vars(self).pop("components_", None)
+            if fresh and self.__sklearn_is_fitted__():
+                del self.components_  # they would not match the features that are about to be recorded
             samples = self._samples(X, mask, network, reset=fresh)
             if fresh:
                 learner = self._started(network, samples, schedule)
@@ -266,14 +276,14 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         dictionary = own_atoms(network, self.components_, dtype)
         learner = make_learner(network, dictionary, self._objective(), schedule)
         learner.energy, learner.idle = dictionary.stack(self._energy), dictionary.stack(self._idle)
-        learner.steps = self.n_steps_
+        learner.steps, learner.seen = self.n_steps_, self.n_samples_seen_
         return learner
 
     def _keep(self, learner: SplitLearner) -> None:
         dictionary = learner.dictionary
         self.components_: np.ndarray = dictionary.atoms
         self._energy, self._idle = dictionary.unstack(learner.energy), dictionary.unstack(learner.idle)
-        self.n_steps_, self._seed = learner.steps, learner.seed
+        self.n_steps_, self.n_samples_seen_, self._seed = learner.steps, learner.seen, learner.seed
 
     @property
     def _n_features_out(self) -> int:

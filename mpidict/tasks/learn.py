@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 KIND = "dictionary"
 LEARNING_TOL = 1e-2  # a gradient needs far less accuracy than codes that are kept
+_REACH = 0.3  # atoms that start as samples are alike, and with longer steps all overshoot together
 _ENOUGH_STEPS, _MOST_EPOCHS = 400, 100
 _HISTORY_POINTS = 100
 _ASSESSING_TOL = 1e-3
@@ -47,7 +48,7 @@ def make_learner(
     network: Network, dictionary: Dictionary, objective: Objective, schedule: Schedule
 ) -> SplitLearner:
     """A learner of `dictionary` that has seen nothing. The more atoms, the longer each may wait to be used."""
-    rule = StepRule(schedule.rate, patience=max(10_000, 20 * dictionary.n_atoms))
+    rule = StepRule(schedule.rate, patience=max(10_000, 20 * dictionary.n_atoms), reach=_REACH)
     coder = objective.coder(network, dictionary, schedule.solver)
     return SplitLearner(coder, objective.constraint, rule, schedule.seed)
 
@@ -119,7 +120,6 @@ class LearnJob:
         self._learner = make_learner(network, dictionary, objective, schedule)
         self._passes = Passes(self._learner, samples, schedule)
         self._facts = {"samples": len(samples), "epochs": self._passes.epochs, "feature_names": feature_names}
-        self._started = False
         self._history: list[list[float]] = []
         self._usage = np.zeros(dictionary.real.shape)
         self._quality: dict[str, float] | None = None
@@ -140,10 +140,9 @@ class LearnJob:
 
     def step(self) -> None:
         passes = self._passes
-        if not self._started:
+        if not passes.done:
             start_atoms(self._learner, self._samples, self._schedule)
-            self._started = True
-        elif passes.done < passes.steps:
+        if passes.done < passes.steps:
             epoch = passes.done * passes.epochs / passes.steps
             sums = passes.step(measured=passes.done % math.ceil(passes.steps / _HISTORY_POINTS) == 0)
             if sums is not None:
@@ -179,4 +178,4 @@ class LearnJob:
 
     def restore(self, archive: "Archive") -> None:
         restore_learner(self._learner, archive)
-        self._started, self._history = True, archive.read("history").tolist()
+        self._history = archive.read("history").tolist()

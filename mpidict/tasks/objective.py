@@ -1,5 +1,6 @@
 """The objective of a plain dictionary: its terms, their defaults for data of any scale, and its value."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,6 +14,8 @@ from mpidict.model.losses import make_loss
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.network import Network
 from mpidict.tasks.samples import Samples
+
+_OFF_CENTRE = 5  # the length of the mean, in typical distances from it
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,20 @@ class Objective:
     def suited_to(cls, samples: Samples, network: Network, **given: Any) -> Self:
         """With eta, alpha and ridge, unless `given`, set so that scaling the data only scales the codes."""
         objective = cls(**given)
+        if {"alpha", "ridge"} <= given.keys() and (objective.loss != "huber" or "eta" in given):
+            return objective
         held, rows = samples.probe(network.world)
         batch = held.batch(rows)
         spread = _deviations(batch)
         if not len(spread):
             return objective
         size = float(np.median(np.linalg.norm(spread, axis=1)))
+        if np.linalg.norm(batch.samples.mean(axis=0, dtype=float)) > _OFF_CENTRE * size:
+            warnings.warn(
+                "the samples differ little from their mean, so every atom will resemble it and codes will be "
+                "dense; subtracting each column's mean would help",
+                stacklevel=1,
+            )
         if objective.loss == "huber" and "eta" not in given:
             objective = replace(objective, eta=_rounded(np.median(np.abs(spread[spread != 0])) / 2))
         # An atom comes into use when its correlation with the loss's gradient passes alpha. A
@@ -52,7 +63,7 @@ class Objective:
         gradients = make_loss(objective.loss, objective.eta).gradient(spread)
         pull = float(np.median(np.linalg.norm(gradients, axis=1)))
         share = np.clip(1.2 / np.sqrt(samples.n_features), 0.03, 0.15)
-        chosen = {"alpha": _rounded(share * pull), "ridge": _rounded(0.1 * pull / size)}
+        chosen: dict[str, Any] = {"alpha": _rounded(share * pull), "ridge": _rounded(0.1 * pull / size)}
         return network.world.broadcast(replace(objective, **(chosen | given)))
 
 
