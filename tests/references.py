@@ -68,7 +68,6 @@ def photo_patches(count, size, seed, sigma=0):
 
 def noisy_photo(side=64, sigma=25, colour=False, seed=0):
     """A clean picture from 0 to 255, and the same with noise."""
-    clean = (data.astronaut()[40:, 150:] if colour else data.camera()[90:, 200:])[
-        : 2 * side : 2, : 2 * side : 2
-    ]
-    return clean.astype(float), clean + sigma * np.random.default_rng(seed).standard_normal(clean.shape)
+    photo = (data.astronaut()[40:, 150:] if colour else data.camera()[90:, 190:])[: 2 * side, : 2 * side]
+    clean = photo.reshape(side, 2, side, 2, *photo.shape[2:]).mean(axis=(1, 3)).round()
+    return clean, clean + sigma * np.random.default_rng(seed).standard_normal(clean.shape)

@@ -14,6 +14,7 @@ from mpidict.coding.vectors import subtract_row, sweep
 _LOW, _SPAN, _BACK = range(3)  # rows of `work`, as `sweep` describes them
 _COLUMN, _DIRECTION, _BEFORE, _SLOPE = range(4)  # rows of `scratch`, with an entry for each member
 _MOST_MEMBERS = 504
+_MOST_SETBACKS = 20
 _TOUCHED, _MEMBER = 1, 2
 
 # The helpers allocate nothing, so they can do without reference counts, which would cost more than they do.
@@ -26,7 +27,10 @@ _helper: Any = njit(  # type: ignore[call-overload]
 def _admit(
     gram: np.ndarray, inverse: np.ndarray, scratch: np.ndarray, members: np.ndarray, size: int
 ) -> bool:
-    """Border the inverse with the atom `members[size]`, unless the other members all but span it."""
+    """Border the inverse with the atom `members[size]`. False if the other members all but span it.
+
+    The Newton direction is then a long one that trades this atom for others, as the simplex method would.
+    """
     real, atom = gram.dtype.type, members[size]
     for i in range(np.uint64(size + 8)):
         scratch[_COLUMN, i] = 0
@@ -35,9 +39,8 @@ def _admit(
     pivot = real(1)
     for i in range(np.uint64(size)):
         pivot += gram[atom, members[i]] * scratch[_COLUMN, i]
-    if not pivot > 1000 * np.finfo(gram.dtype).eps:
-        return False
-    reciprocal = real(1) / pivot
+    least = real(np.sqrt(np.finfo(gram.dtype).eps) / 3)
+    reciprocal = real(1) / max(pivot, least)
     scratch[_COLUMN, size] = 1
     for i in range(np.uint64(size + 8)):
         inverse[size, i] = 0
@@ -47,7 +50,7 @@ def _admit(
                 inverse[i, np.uint64(size + k)] = 0
     for i in range(np.uint64(size + 1)):
         subtract_row(inverse, i, -scratch[_COLUMN, i] * reciprocal, scratch, _COLUMN, size + 1)
-    return True
+    return pivot > 3 * least
 
 
 @_helper
@@ -136,8 +139,8 @@ def _solve(
     index_mask = 1
     while index_mask < gram.shape[1]:
         index_mask = 2 * index_mask + 1
-    n_touched = size = revisits = 0
-    atom, step, enough, trusted = 0, real(0), real(0), True
+    n_touched = size = revisits = setbacks = 0
+    atom, step, enough = 0, real(0), real(0)
     for count in range(max_steps):
         atom = sweep(work, gram, atom, step, index_mask)
         j = np.uint64(atom)
@@ -152,7 +155,8 @@ def _solve(
         touched[n_touched] = j
         n_touched += marks[j] == 0
         marks[j] |= _TOUCHED
-        if revisits > 3 + n_touched // 4 and trusted:  # greedy steps have begun to cost more than Newton's
+        # Newton's turn comes when greedy steps have begun to cost more than it does.
+        if revisits > 3 + n_touched // 4 and setbacks < _MOST_SETBACKS:
             subtract_row(work, _LOW, step, gram, atom, gram.shape[1])
             step, revisits = real(0), 0
             for i in range(size - 1, -1, -1):
@@ -160,14 +164,19 @@ def _solve(
                     marks[members[i]] = _TOUCHED
                     _dismiss(inverse, scratch, members, size, i)
                     size -= 1
+            sound = True
             for i in range(np.uint64(n_touched)):
-                members[size] = touched[i]
                 wanted = marks[touched[i]] == _TOUCHED and work[_BACK, touched[i]] != 0
-                if wanted and size < len(inverse) and _admit(gram, inverse, scratch, members, size):
+                if wanted and sound and size < len(inverse):
+                    members[size] = touched[i]
                     marks[touched[i]] |= _MEMBER
+                    sound = _admit(gram, inverse, scratch, members, size)
                     size += 1
             before = size
-            size, trusted = _newton(gram, work, inverse, scratch, members, size)
+            size, fell = _newton(gram, work, inverse, scratch, members, size)
+            setbacks += not fell
+            if not (sound and fell):  # rounding has got into the inverse: build it anew next time
+                size = 0
             for i in range(size, before):
                 marks[members[i]] = _TOUCHED
     return n_touched, False

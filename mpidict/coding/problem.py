@@ -1,8 +1,9 @@
 """What the dual solvers are given, and what they give back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
@@ -31,12 +32,12 @@ class SolverSettings:
         if self.step is not None:
             check_number("step", self.step, zero=False)
 
-    def schedule(self, n_agents: int) -> list[bool]:
+    def schedule(self, n_agents: int) -> Iterable[bool]:
         """For each round that may be run, whether the stopping test follows it."""
         if self.rounds is not None:
-            return [False] * self.rounds
+            return repeat(False, self.rounds)
         every = math.ceil(math.sqrt(n_agents) / 2)
-        return [count % every == 0 for count in range(1, self.max_rounds)] + [True]
+        return (count % every == 0 or count == self.max_rounds for count in range(1, self.max_rounds + 1))
 
 
 @dataclass(frozen=True)

@@ -35,8 +35,11 @@ class Workers:
         self._pool = ThreadPoolExecutor(max(1, threads - 1))
 
     def map(self, work: Callable[[slice], T], rows: int, most: int = 256) -> list[T]:
-        """`work` on slices of at most `most` rows that cover `rows`."""
-        size = min(most, max(16, -(-rows // self.threads)))
+        """`work` on slices of at most `most` rows that cover `rows`.
+
+        The slices do not follow the number of threads, because BLAS rounds a row by its place in one.
+        """
+        size = min(most, max(64, -(-rows // 4)))
         return self.each(work, [slice(start, min(start + size, rows)) for start in range(0, rows, size)])
 
     def each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:

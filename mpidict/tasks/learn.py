@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 KIND = "dictionary"
 LEARNING_TOL = 1e-2  # a gradient needs far less accuracy than codes that are kept
-_REACH = 0.3  # atoms that start as samples are alike, and with longer steps all overshoot together
 _ENOUGH_STEPS, _MOST_EPOCHS = 400, 100
 _HISTORY_POINTS = 100
 _ASSESSING_TOL = 1e-3
@@ -48,7 +47,9 @@ def make_learner(
     network: Network, dictionary: Dictionary, objective: Objective, schedule: Schedule
 ) -> SplitLearner:
     """A learner of `dictionary` that has seen nothing. The more atoms, the longer each may wait to be used."""
-    rule = StepRule(schedule.rate, patience=max(10_000, 20 * dictionary.n_atoms), reach=_REACH)
+    # Atoms move all at once, and the more of them share a batch's samples, the more they overshoot together.
+    reach = float(np.clip(0.1 * schedule.batch_size / dictionary.n_atoms, 0.005, 0.3))
+    rule = StepRule(schedule.rate, patience=max(10_000, 20 * dictionary.n_atoms), reach=reach)
     coder = objective.coder(network, dictionary, schedule.solver)
     return SplitLearner(coder, objective.constraint, rule, schedule.seed)
 

@@ -18,18 +18,17 @@ seeds = st.integers(0, 10**6)
 
 
 @given(seeds, st.integers(1, 70), st.integers(1, 20), st.floats(0, 2), st.floats(0.01, 2), st.booleans())
-def test_a_lone_agent_finds_the_optimum(seed, n_atoms, n_features, alpha, ridge, positive):
+def test_a_lone_agent_meets_the_optimality_conditions(seed, n_atoms, n_features, alpha, ridge, positive):
     samples, atoms = random_problem(seed, 4, n_atoms, n_features)
     random = np.random.default_rng(seed)
     atoms *= random.choice([0, 0.3, 1, 3], (n_atoms, 1))
     weights = random.choice([0, 0.5, 1, 4], (4, n_atoms))
-    exact = exact_codes(samples, atoms, alpha, ridge, positive, weights)
-    for dtype, tol, error in ((np.float64, 1e-10, 1e-6), (np.float32, 1e-6, 5e-3)):
-        codes = sparse_encode(
-            samples.astype(dtype), atoms, alpha, ridge, positive=positive, weights=weights, tol=tol
-        )
+    for dtype, tol, error in ((np.float64, 1e-10, 1e-8), (np.float32, 1e-6, 2e-4)):
+        codes = sparse_encode(samples.astype(dtype), atoms, alpha, ridge, positive=positive, weights=weights, tol=tol)
         assert codes.dtype == dtype
-        np.testing.assert_allclose(codes, exact, atol=error * max(1, np.abs(exact).max()))
+        correlations = (samples - codes @ atoms) @ atoms.T
+        excess = np.maximum((correlations if positive else np.abs(correlations)) - alpha * weights, 0)
+        np.testing.assert_allclose(ridge * codes, np.sign(correlations) * excess, atol=error)
 
 
 @given(seeds, st.integers(2, 24), st.sampled_from(["auto", "ring", "grid"]), st.booleans(), st.booleans())

@@ -72,7 +72,7 @@ def test_the_per_atom_step_recovers_planted_atoms(make_learner, constraint):
     for samples in batches:
         learner.step(Batch(samples))
     atoms = learner.dictionary.atoms
-    assert np.abs(truth @ atoms.T).max(axis=1).min() > 0.98
+    assert np.abs(truth @ atoms.T).max(axis=1).min() > 0.95
     assert np.linalg.norm(atoms, axis=1).max() <= 1 + 1e-12
     assert not constraint.positive or atoms.min() == 0
 

@@ -84,7 +84,7 @@ WATCH = """
             return call if callable(method) else method
 
     rank = MPI.COMM_WORLD.rank
-    for solver in (SolverSettings(tol=1e-8), SolverSettings("diffusion", rounds=5)):
+    for solver in (SolverSettings(tol=1e-8), SolverSettings("diffusion", rounds=5, step=0.01)):
         with Network(Ranks(Watched(MPI.COMM_WORLD)), Layout(topology="ring", informed=[0])) as network:
             dictionary = Dictionary(network, split_atoms(28, 4), 11, float)
             coder = Coder(network, dictionary, Loss(), ElasticNet(0.5, 0.1), solver)

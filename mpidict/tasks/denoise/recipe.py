@@ -104,7 +104,9 @@ def default_recipe(
     if patches is None:
         patches = int(np.clip(2 * pixels, 4096, 2**17 if best else 2**15))
     batch_size = min(512, max(patches, 1))
-    training = Training(patches // batch_size, batch_size, 2.0, 8, StepRule(), settings.solver)
+    # A gradient needs less accuracy than an estimate does.
+    loose = replace(settings.solver, tol=5 * settings.solver.tol)
+    training = Training(patches // batch_size, batch_size, 1.8, 8, StepRule(), loose)
     first = Pass(size, max(1, size // 4))
     if missing:
         training = replace(training, alpha=training.alpha * max(1, contrast / 10))
