@@ -5,8 +5,10 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+_SIDES = (7, 5, 3, 2, 1)
 _MOST_PATCHES = 30_000
-_PATCHES_PER_PIXEL = 6  # of a patch, at the least, for its spectrum to be of use
+_FEWEST_PATCHES = 200
+_CALM = 0.3  # of the patches
 
 
 def sample_patches(pixels: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
@@ -14,7 +16,7 @@ def sample_patches(pixels: np.ndarray, missing: np.ndarray | None) -> np.ndarray
 
     The side is 7 if there are enough of those, and otherwise less, down to single pixels.
     """
-    for side in (7, 5, 3, 2, 1):
+    for side in _SIDES:
         if side > min(pixels.shape[:2]):
             continue
         windows = sliding_window_view(pixels, (side, side), axis=(0, 1))
@@ -23,7 +25,7 @@ def sample_patches(pixels: np.ndarray, missing: np.ndarray | None) -> np.ndarray
         if missing is not None:
             windows = windows[~sliding_window_view(missing, (side, side))[::step, ::step].any(axis=(2, 3))]
         patches = windows.reshape(-1, pixels.shape[2], side * side).astype(float)
-        if len(patches) >= _PATCHES_PER_PIXEL * side**4 / 4:
+        if len(patches) >= _FEWEST_PATCHES or (side == 2 and len(patches)):
             break
     return patches
 
@@ -36,17 +38,28 @@ def colour_axes(patches: np.ndarray) -> np.ndarray:
 
 
 def estimate_sigma(patches: np.ndarray) -> float:
-    """The standard deviation of white noise in (count, pixels) patches of one channel.
+    """The standard deviation of the noise in (count, pixels) patches of one channel.
 
-    Pictures fill few directions of patch space and noise fills all alike. So the noise is the floor of
-    the spectrum: the longest tail of eigenvalues that is as much above its mean as below. Flat patches,
-    such as borders and burnt-out skies, hold no noise and do not count.
+    It is the level of the finer cosine frequencies, in the patches that have least in the coarser ones.
+    White noise is independent between the two, so choosing by one does not bias the other. Patches that
+    are flat or clipped, as in borders and burnt-out skies, have lost noise and do not count.
     """
     patches = patches[np.ptp(patches, axis=1) > 0]
-    if len(patches) < 2:
+    if not len(patches):
         return 0.0
-    spectrum = np.linalg.eigvalsh(np.cov(patches.T))[:-1]
-    length = next(
-        (n for n in range(len(spectrum), 1, -1) if spectrum[:n].mean() <= np.median(spectrum[:n])), 1
-    )
-    return math.sqrt(max(0.0, spectrum[:length].mean()))
+    unclipped = ((patches > patches.min()) & (patches < patches.max())).all(axis=1)
+    patches = patches[unclipped] if unclipped.mean() > 0.1 else patches
+    side = math.isqrt(patches.shape[1])
+    waves = np.cos(np.outer(np.arange(side), np.arange(side) + 0.5) * np.pi / side)
+    waves /= np.linalg.norm(waves, axis=1, keepdims=True)
+    powers = (patches @ np.kron(waves, waves).T)[:, 1:] ** 2
+    frequencies = np.add.outer(np.arange(side), np.arange(side)).ravel()[1:]
+
+    def level(band: np.ndarray) -> float:
+        calm = np.argsort(powers[:, ~band].sum(axis=1))[: max(_FEWEST_PATCHES, round(_CALM * len(powers)))]
+        return math.sqrt(powers[calm][:, band].mean())
+
+    fine = level(frequencies >= max(2, side - 2))
+    # Grain, and noise that a camera has smoothed, is weak at the finest frequencies. It shows at the middle ones.
+    middle = level(np.isin(frequencies, (3, 4))) if side == _SIDES[0] else 0.0
+    return middle if middle > 1.5 * fine else fine
