@@ -1,5 +1,6 @@
 """What the benchmarks share. Run each from the project's root, as `python -m benchmarks.NAME`."""
 
+import json
 import os
 import sys
 import time
@@ -8,7 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mpidict.coding.coder import Coder
+from mpidict.coding.dictionary import Dictionary, split_atoms
 from mpidict.formats.images import find_images, read_pages
+from tests.launching import finish, start
 
 CORES = 2
 
@@ -50,8 +54,25 @@ def timed(work, repeats=1):
     return min(seconds), result
 
 
-def decibels(values, exact):
-    return float(10 * np.log10(np.sum(exact**2) / np.sum((values - exact) ** 2)))
+def on_ranks(ranks, module, *arguments, timeout=1800, **variables):
+    """What a module prints, as JSON, when run under mpirun."""
+    done = finish(start(["-m", "mpi4py", "-m", module, *arguments], ranks, **variables), timeout)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout)
+
+
+def show(*cells, heading=False):
+    """A row of a Markdown table."""
+    texts = [f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells]
+    print("\n" * heading + f"| {' | '.join(texts)} |" + ("\n|" + "---|" * len(cells)) * heading, flush=True)
+
+
+def coder_of(atoms, network, loss, penalty, settings):
+    """A coder that splits `atoms`, the whole dictionary, over the network."""
+    dictionary = Dictionary(network, split_atoms(len(atoms), network.n_agents), atoms.shape[1], atoms.dtype)
+    dictionary.atoms = atoms[dictionary.rows]
+    return Coder(network, dictionary, loss, penalty, settings)
 
 
 def exact_codes(samples, atoms, alpha, ridge):

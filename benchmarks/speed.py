@@ -12,9 +12,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import mpidict
-from benchmarks.common import CORES, decibels, exact_codes, images, patches, timed
+from benchmarks.common import CORES, exact_codes, images, on_ranks, patches, timed
 from mpidict.network.ranks import Ranks
-from tests.launching import finish, start
+from tests.references import decibels
 
 ALPHA, RIDGE, BATCH = 45.0, 0.1, 512
 REPLICA_BATCHES = (BATCH, 8 * BATCH)
@@ -151,11 +151,9 @@ def compare(shape, with_scikit_learn):
     row("learning, one agent", *time_learning(case, n_threads=CORES), "spams.trainDL", learning)
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "case.npz"), **case)
-        done = finish(
-            start(["-m", "mpi4py", "-m", "benchmarks.speed", "--worker", Path(folder, "case.npz")], 2), 900
+        split_coding, split_learning, *replicas = on_ranks(
+            2, "benchmarks.speed", "--worker", Path(folder, "case.npz")
         )
-    assert done.returncode == 0, done.stderr
-    split_coding, split_learning, *replicas = json.loads(done.stdout)
     row("coding, atoms split over 2 ranks", *split_coding, "spams.lasso", coding)
     row("learning, atoms split over 2 ranks", *split_learning, "spams.trainDL", learning)
     for batch_size, (replicated, alone) in zip(REPLICA_BATCHES, replicas, strict=True):

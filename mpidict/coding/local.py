@@ -12,6 +12,7 @@ GRAM_LIMIT = 4096  # atoms in a block; a larger one is solved on working sets
 _MAX_STEPS = 200_000
 _PADDING = 8  # entries; a whole number of the kernel's vectors in either precision
 _THREADS_PAY = 512  # atoms, past which the Gram matrix is worth sharing out
+_SLICE_WORK = 2**23  # rows times the entries of a block
 _NEWCOMERS = 64
 _MAX_WORKING_SETS = 200
 
@@ -61,7 +62,9 @@ class LocalSolver:
                 for k, solver in enumerate(self._solvers)
             )
 
-        return sum(self._workers.map(solve_rows, codes.shape[1]))
+        # Enough rows to outweigh the cost of a call, and no more, so that many threads find work.
+        most = int(np.clip(_SLICE_WORK // self._blocks[0].size, 64, 384))
+        return sum(self._workers.map(solve_rows, codes.shape[1], most))
 
     def _solve_single_atoms(
         self, residuals: np.ndarray, codes: np.ndarray, weights: np.ndarray | None

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from mpidict.network.ranks import Ranks
+from mpidict.network.ranks import Ranks, split_evenly
 
 T = TypeVar("T")
 
@@ -39,8 +39,8 @@ class Workers:
 
         The slices do not follow the number of threads, because BLAS rounds a row by its place in one.
         """
-        size = min(most, max(64, -(-rows // 4)))
-        return self.each(work, [slice(start, min(start + size, rows)) for start in range(0, rows, size)])
+        offsets = split_evenly(rows, -(-rows // most)).tolist() if rows else []
+        return self.each(work, list(map(slice, offsets, offsets[1:])))
 
     def each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """`work` on every item, with results in order. It should release the GIL, and must not call this."""

@@ -24,7 +24,9 @@ def test_a_lone_agent_meets_the_optimality_conditions(seed, n_atoms, n_features,
     atoms *= random.choice([0, 0.3, 1, 3], (n_atoms, 1))
     weights = random.choice([0, 0.5, 1, 4], (4, n_atoms))
     for dtype, tol, error in ((np.float64, 1e-10, 1e-8), (np.float32, 1e-6, 2e-4)):
-        codes = sparse_encode(samples.astype(dtype), atoms, alpha, ridge, positive=positive, weights=weights, tol=tol)
+        codes = sparse_encode(
+            samples.astype(dtype), atoms, alpha, ridge, positive=positive, weights=weights, tol=tol
+        )
         assert codes.dtype == dtype
         correlations = (samples - codes @ atoms) @ atoms.T
         excess = np.maximum((correlations if positive else np.abs(correlations)) - alpha * weights, 0)
