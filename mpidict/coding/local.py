@@ -47,6 +47,8 @@ class LocalSolver:
         A cold start is zero codes, with the targets as residuals. `weights` is shaped like `codes`.
         Returns the number of samples that ran out of steps.
         """
+        if not codes.size:
+            return 0
         if not self._solvers:
             self._solve_single_atoms(residuals, codes, weights)
             return 0

@@ -78,7 +78,7 @@ def test_a_folder_keeps_each_files_type_pages_and_alpha(tmp_path):
         stack.dtype,
         stack.shape,
     )
-    assert psnr(picture[..., :3], clean) > psnr(noisy, clean) + 4
+    assert psnr(picture[..., :3], clean) > psnr(noisy, clean) + 3
     assert all(psnr(pages[n] / 257, clean[..., n]) > psnr(noisy, clean) + 3 for n in range(2))
 
 

@@ -87,7 +87,7 @@ WATCH = """
     for solver in (SolverSettings(tol=1e-8), SolverSettings("diffusion", rounds=5, step=0.01)):
         with Network(Ranks(Watched(MPI.COMM_WORLD)), Layout(topology="ring", informed=[0])) as network:
             dictionary = Dictionary(network, split_atoms(28, 4), 11, float)
-            coder = Coder(network, dictionary, Loss(), ElasticNet(0.5, 0.1), solver)
+            coder = Coder(network, dictionary, Loss(), ElasticNet(0.1, 0.1), solver)
             learner = SplitLearner(coder, AtomConstraint(), StepRule(patience=1), 0)
             sent.clear()
             learner.start_at_random()
