@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError, check_count
+from mpidict.network.launch import abort_on_uncaught_error
 from mpidict.network.ranks import Ranks
 
 
 def join(comm: Any) -> Ranks:
     """The ranks of a caller's communicator. From here on an uncaught error on one of them ends the job."""
     ranks = Ranks(comm)
-    ranks.abort_on_uncaught_error()
+    abort_on_uncaught_error(ranks)
     return ranks
 
 

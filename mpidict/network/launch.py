@@ -4,7 +4,8 @@ import os
 import sys
 import time
 from collections.abc import Callable, Mapping
-from typing import NoReturn
+from types import TracebackType
+from typing import Any, NoReturn
 
 from mpidict.errors import InputError
 from mpidict.network.ranks import Ranks, wait_asleep
@@ -89,30 +90,58 @@ class Launch:
             else:
                 explain()
         elif not wait_asleep(failures.comm.Ibarrier(), _GRACE):
-            self._abort(status, explain)
+            _abort(failures.comm, status, explain)
         elif failures.is_root:
             explain()
         self.leave()
         return status
 
-    def _abort(self, status: int, explain: Callable[[], None]) -> NoReturn:
-        """Some ranks carry on unaware. Of those that failed, the lowest to speak up explains and ends the job."""
-        comm = self._failures.comm
 
-        def heard_from(ranks: range) -> bool:
-            return any(comm.Iprobe(source=rank) or comm.Iprobe(source=rank) for rank in ranks)
+def abort_on_uncaught_error(ranks: Ranks) -> None:
+    """Collective. Make an uncaught exception on any of `ranks` end the job, which would else wait for ever."""
+    if ranks.size == 1:
+        return
+    hook = sys.excepthook if isinstance(sys.excepthook, _AbortingHook) else _AbortingHook(sys.excepthook)
+    if ranks.max(int(hook.failures.size < ranks.size)):
+        hook.failures = Ranks(ranks.comm.Dup())
+    sys.excepthook = hook
 
-        speaking = not heard_from(range(comm.size))
-        if speaking:
-            requests = [comm.Isend(b"", rank) for rank in range(comm.size) if rank != comm.rank]
-            for request in requests:
-                wait_asleep(request, 0.5 / comm.size)
-            time.sleep(0.5)
-        if speaking and not heard_from(range(comm.rank)):
-            explain()
-            sys.stderr.flush()
-            time.sleep(0.2)  # for the launcher to pass the message on
+
+class _AbortingHook:
+    """`failures` is a communicator of its own, so that the caller never receives one of its messages."""
+
+    def __init__(self, previous: Callable[..., object]) -> None:
+        self.previous, self.failures = previous, Ranks()
+
+    def __call__(self, kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        from mpi4py import MPI
+
+        if MPI.Is_finalized():
+            self.previous(kind, error, trace)
         else:
-            time.sleep(2 * _GRACE)
-        comm.Abort(status)
-        os._exit(status)
+            _abort(self.failures.comm, 1, lambda: self.previous(kind, error, trace))
+
+
+def _abort(comm: Any, status: int, explain: Callable[[], object]) -> NoReturn:
+    """Other ranks may carry on unaware. Of those that failed, the lowest to speak up explains and ends the job."""
+    from mpi4py import MPI
+
+    def heard_from(ranks: range) -> bool:
+        # The first probe may only prod the library into receiving.
+        return any(comm.Iprobe(source=rank) or comm.Iprobe(source=rank) for rank in ranks)
+
+    sys.stdout.flush()
+    speaking = not heard_from(range(comm.size))
+    if speaking:
+        requests = [comm.Isend(b"", rank) for rank in range(comm.size) if rank != comm.rank]
+        for request in requests:
+            wait_asleep(request, 0.5 / comm.size)
+        time.sleep(0.5)
+    if speaking and not heard_from(range(comm.rank)):
+        explain()
+        sys.stderr.flush()
+        time.sleep(0.2)  # for the launcher to pass the message on
+    else:
+        time.sleep(2 * _GRACE)
+    MPI.COMM_WORLD.Abort(status)
+    os._exit(status)

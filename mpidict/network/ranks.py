@@ -1,11 +1,8 @@
 """A group of ranks and its collective operations. One process alone is a group that needs no MPI."""
 
 import math
-import os
-import sys
 import time
 from collections.abc import Callable
-from types import TracebackType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -114,23 +111,3 @@ class Ranks:
     def close(self) -> None:
         if self.comm is not None:
             self.comm.Free()
-
-    def abort_on_uncaught_error(self) -> None:
-        """Make an uncaught exception on this rank end the job, which would otherwise wait for it for ever."""
-        if self.size > 1 and not isinstance(sys.excepthook, _AbortingHook):
-            sys.excepthook = _AbortingHook(sys.excepthook)
-
-
-class _AbortingHook:
-    def __init__(self, previous: Callable[..., object]) -> None:
-        self.previous = previous
-
-    def __call__(self, kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        from mpi4py import MPI
-
-        self.previous(kind, error, trace)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        if not MPI.Is_finalized():
-            MPI.COMM_WORLD.Abort(1)
-        os._exit(1)
