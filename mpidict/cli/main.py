@@ -25,6 +25,7 @@ def _listen_for_signals() -> Event:
 
     for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
         signal.signal(number, request_stop)
+        signal.siginterrupt(number, False)  # MPI and HDF5 do not all retry an interrupted call
     return stop
 
 
@@ -44,8 +45,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, MemoryError) as error:
         message = str(error) if isinstance(error, InputError) else f"out of memory. {error}"
         return launch.fail(BAD_INPUT, lambda: print(f"mpidict: error: {message}", file=sys.stderr))
-    except Exception:
+    except Exception as error:
         trace = f"mpidict: internal error on rank {launch.world.rank}:\n{traceback.format_exc()}"
+        if isinstance(error, ImportError):
+            trace += (
+                "Load the MPI and HDF5 modules that mpidict was installed with, or run make setup again.\n"
+            )
         return launch.fail(OUR_FAULT, lambda: print(trace, end="", file=sys.stderr))
+    finally:
+        # Python drops its handlers as it shuts down, and a late USR1 would then spoil the exit status.
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     launch.leave()
     return status

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import os
 import re
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -74,7 +75,9 @@ class Session:
         )
         with RunDirectory(path, world) as directory:
             world.on_root(lambda: _check_outputs(plan, directory, arguments.overwrite))
-            stored = None if arguments.overwrite else directory.latest()
+            stored = (
+                _before_requeue(world, directory, identity) if arguments.overwrite else directory.latest()
+            )
             if stored:
                 _check_same_run(stored, identity, path)
             if stored and stored.path == directory.result:
@@ -134,7 +137,11 @@ class Session:
                 }
 
             def snapshot() -> Snapshot:
-                record = {"version": __version__, "progress": 1.0 if job.finished else job.progress[1]}
+                record = {
+                    "version": __version__,
+                    "progress": 1.0 if job.finished else job.progress[1],
+                    "slurm_job": os.environ.get("SLURM_JOB_ID"),
+                }
                 return job.snapshot() | Snapshot(
                     {"run": record | {"identity": identity, "summary": summarize()}}
                 )
@@ -184,6 +191,22 @@ def _check_outputs(plan: Plan, directory: RunDirectory, overwrite: bool) -> None
         if output.resolve() in inputs and not overwrite:
             raise InputError(f"the output {output} is also an input; name another, or pass --overwrite")
         check_writable(output)
+
+
+def _before_requeue(world: Ranks, directory: RunDirectory, identity: dict[str, Any]) -> Archive | None:
+    """What this very Slurm job saved before it was requeued: its --overwrite has been obeyed already."""
+    restarts, job = world.broadcast(
+        (os.environ.get("SLURM_RESTART_COUNT", "0"), os.environ.get("SLURM_JOB_ID"))
+    )
+    if restarts == "0" or not job:
+        return None
+    try:
+        stored = directory.latest()
+    except InputError:
+        return None
+    record = stored.values.get("run", {}) if stored else {}
+    ours = record.get("slurm_job") == job and not differences(record["identity"], identity)
+    return stored if ours else None
 
 
 def _check_same_run(stored: Archive, identity: dict[str, Any], path: Path) -> None:

@@ -17,7 +17,7 @@ from mpidict.store.reading import Archive, DamagedError
 from mpidict.store.snapshot import Snapshot
 from mpidict.store.writing import PARTIAL, write
 
-_LOCK_PATIENCE = 3.0  # seconds; ranks outlive a killed launcher by a moment
+_LOCK_PATIENCE = 5.0  # seconds; ranks outlive a killed launcher by a moment
 
 
 class RunDirectory:
@@ -36,7 +36,7 @@ class RunDirectory:
         )
         self.receipt, self.spool = path / ".delivered.json", path / ".spool"
         self.files = (self.receipt, self.previous, self.checkpoint, self.result, self.summary, self.report)
-        self._lock_path = path / ".lock"
+        self._lock_path, self._damaged = path / ".lock", path / "checkpoint.damaged.h5"
         self._lock: IO[str] | None = None
         self._made: list[Path] = []
 
@@ -56,29 +56,38 @@ class RunDirectory:
 
     def _acquire(self) -> None:
         """The kernel drops the lock when its holder dies, so a killed job never blocks its restart."""
-        try:
-            self._made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
-            self.path.mkdir(parents=True, exist_ok=True)
-            if not os.access(self.path, os.W_OK):
-                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
-            lock = self._lock_path.open("a+")
-        except OSError as error:
-            raise InputError(f"cannot write to the run directory {self.path}: {error.strerror}") from error
         deadline = time.monotonic() + _LOCK_PATIENCE
-        while not _try_lock(lock):
-            if time.monotonic() > deadline:
-                lock.seek(0)
-                with lock:
+        while True:
+            lock = self._open_lock()
+            # The holder may have been a refused run, which takes its lock file away with it.
+            if try_lock(lock) and os.fstat(lock.fileno()).st_nlink:
+                break
+            with lock:
+                if time.monotonic() > deadline:
+                    lock.seek(0)
                     raise InputError(
                         f"the run directory {self.path} is in use by another job ({lock.read()})"
                     )
             time.sleep(0.1)
         self._lock = lock
+        # What a killed job was writing. The folder may be the user's own, with other jobs' output in it.
+        for pattern in (f".{path.stem}.*{PARTIAL}*" for path in self.files):
+            for leftover in self.path.glob(pattern):
+                leftover.unlink(missing_ok=True)
         with suppress(OSError):  # on a full disk, saving will say so
             lock.truncate(0)
             os.write(lock.fileno(), f"process {os.getpid()} on {socket.gethostname()}".encode())
-        for leftover in self.path.glob(f".*{PARTIAL}*"):
-            leftover.unlink(missing_ok=True)
+
+    def _open_lock(self) -> IO[str]:
+        try:
+            self._made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
+            self.path.mkdir(parents=True, exist_ok=True)
+            if not os.access(self.path, os.W_OK):
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+            return self._lock_path.open("a+")
+        except OSError as error:
+            cause = "it is not a folder" if error.errno == errno.EEXIST else error.strerror
+            raise InputError(f"cannot write to the run directory {self.path}: {cause}") from error
 
     def latest(self) -> Archive | None:
         """The result, or else the newest checkpoint that is whole; None for a new run."""
@@ -112,7 +121,7 @@ class RunDirectory:
 
         def set_aside() -> None:
             if archive.path == self.previous and self.checkpoint.exists():
-                self.checkpoint.replace(self.path / "checkpoint.damaged.h5")
+                self.checkpoint.replace(self._damaged)
 
         self._ranks.on_root(set_aside)
 
@@ -120,7 +129,7 @@ class RunDirectory:
         """Remove what an earlier run left, and nothing else."""
 
         def remove() -> None:
-            for path in self.files:
+            for path in (*self.files, self._damaged):
                 path.unlink(missing_ok=True)
             shutil.rmtree(self.spool, ignore_errors=True)
 
@@ -134,7 +143,8 @@ class RunDirectory:
         return Archive(self.result, self._ranks)
 
 
-def _try_lock(file: IO[str]) -> bool:
+def try_lock(file: IO[str]) -> bool:
+    """False only if another holds the lock."""
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
