@@ -17,6 +17,8 @@ COMMANDS = {
     "denoise": "remove noise from images, or fill in missing pixels",
     "learn": "learn a dictionary from a matrix of samples",
     "encode": "compute the sparse codes of samples with a learned dictionary",
+    "info": "say what a checkpoint, result or model holds",
+    "doctor": "check that MPI, its launcher and HDF5 work together",
 }
 
 

@@ -1,0 +1,207 @@
+"""`mpidict doctor`: whether MPI, its launcher, HDF5 and the file system work together, found by trying them."""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mpidict.cli import options
+from mpidict.cli.main import BAD_INPUT
+from mpidict.cli.session import Session
+from mpidict.errors import InputError
+from mpidict.network.launch import launcher, library_version
+from mpidict.network.network import Layout, Network
+from mpidict.network.ranks import Ranks
+from mpidict.store.reading import Archive
+from mpidict.store.rundir import try_lock
+from mpidict.store.snapshot import Rows, Snapshot
+from mpidict.store.writing import is_parallel, write
+
+_PATIENCE = 60  # seconds for the trial on two ranks
+_ROW = 2**15  # entries; enough for MPI to leave the protocol that it keeps for short messages
+_AS_ROOT = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+_ON_ONE_CORE = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+_ONE_MPI = "put the mpirun of the MPI named above first on PATH (load its module), and run make setup again"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`status` is "ok", "note" or "problem"; the last two come with `advice`."""
+
+    check: str
+    status: str
+    found: str
+    advice: str | None = None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--run-dir",
+        type=Path,
+        default=Path(),
+        metavar="DIR",
+        help="a folder on the file system that runs will use (default: here)",
+    )
+    options.add_json(parser)
+
+
+def run(arguments: argparse.Namespace, session: Session) -> int:
+    world, folder = session.world, arguments.run_dir
+    library = _library()
+    findings, ranks, parallel = [library, _hdf5()], world.size, is_parallel(world)
+    trial = None
+    if world.size > 1:
+        name = started[0] if (started := launcher()) else "the launcher"
+        findings += [Finding("launcher", "ok", f"{name} started {world.size} ranks"), _exchange(world)]
+    elif library.status == "ok" and not launcher():
+        try:
+            trial = _trial(folder)
+            ranks, parallel = trial["ranks"], trial["parallel_hdf5"]
+        except InputError as error:
+            findings.append(Finding("launcher", "problem", str(error), _ONE_MPI))
+        findings += _root_note(library.found)
+    elif library.status == "ok":
+        findings.append(Finding("launcher", "note", "one rank was started", "start two or more to try MPI"))
+    if trial:
+        findings += [Finding(**entry) for entry in trial["checks"] if entry["check"] not in ("mpi", "hdf5")]
+    else:
+        findings += _storage(world, folder)
+    healthy = world.broadcast(all(finding.status != "problem" for finding in findings))
+    if arguments.json:
+        checks = list(map(asdict, findings))
+        session.console.summary({"ok": healthy, "ranks": ranks, "parallel_hdf5": parallel, "checks": checks})
+    elif world.is_root:
+        for finding in findings:
+            print(f"{finding.status:<8} {finding.check:<9} {finding.found}")
+            if finding.advice:
+                print(f"{'':<18} to do: {finding.advice}")
+    return 0 if healthy else BAD_INPUT
+
+
+def _library() -> Finding:
+    try:
+        return Finding("mpi", "ok", library_version())
+    except InputError as error:
+        return Finding("mpi", "problem", *str(error).rsplit("; ", 1))
+
+
+def _hdf5() -> Finding:
+    found = f"h5py {h5py.__version__} with HDF5 {h5py.version.hdf5_version}"
+    if h5py.get_config().mpi:
+        return Finding("hdf5", "ok", f"{found}, parallel")
+    return Finding(
+        "hdf5",
+        "note",
+        f"{found}, serial: ranks will write each file in turn",
+        "for hundreds of ranks, load a parallel HDF5 module and run make setup again",
+    )
+
+
+def _root_note(library: str) -> list[Finding]:
+    if os.geteuid() or "Open MPI" not in library or _AS_ROOT.keys() <= os.environ.keys():
+        return []
+    advice = f"export {' '.join(f'{name}={value}' for name, value in _AS_ROOT.items())}"
+    return [Finding("user", "note", "Open MPI refuses to run as root unless told", advice)]
+
+
+def _trial(folder: Path) -> dict:
+    """The report of this command on two ranks, under the launcher that the user would get."""
+    path = f"{os.environ.get('PATH', os.defpath)}{os.pathsep}{Path(sys.executable).parent}"
+    mpirun = shutil.which("mpirun", path=path) or shutil.which("mpiexec", path=path)
+    if not mpirun:
+        raise InputError("there is no mpirun or mpiexec on PATH")
+    with subprocess.Popen(
+        [mpirun, "-n", "2", sys.executable, "-m", "mpidict", "doctor", "--json", f"--run-dir={folder}"],
+        env=_AS_ROOT | _ON_ONE_CORE | dict(os.environ),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        errors="replace",
+    ) as process:
+        try:
+            output, errors = process.communicate(timeout=_PATIENCE)
+        except subprocess.TimeoutExpired:
+            process.terminate()
+            raise InputError(f"two ranks under {mpirun} did not finish in {_PATIENCE} s") from None
+    try:
+        report = json.JSONDecoder().raw_decode(output, output.index("{"))[0]
+        if report["ranks"] == 2:
+            return report
+    except (ValueError, KeyError):
+        pass
+    lines = [line.strip() for line in errors.splitlines() if any(map(str.isalpha, line))]
+    ours = [line.removeprefix("mpidict: error: ") for line in lines if line.startswith("mpidict: error: ")]
+    cause = " ".join(ours or lines[:4]) or f"exit status {process.returncode}"
+    raise InputError(f"two ranks under {mpirun} failed: {cause}")
+
+
+def _exchange(world: Ranks) -> Finding:
+    with Network(world, Layout(topology="ring", threads=1)) as network:
+        heard = network.exchange(np.full((1, _ROW), float(world.rank)))
+        wrong = world.sum(int((heard != network.sources[:, None]).any()))
+    if wrong:
+        return Finding("exchange", "problem", f"{wrong} ranks received wrong data", "use another MPI library")
+    return Finding("exchange", "ok", f"{world.size} ranks exchanged data round a ring")
+
+
+@contextmanager
+def _scratch(world: Ranks, folder: Path) -> Iterator[Path]:
+    def make() -> Path:
+        try:
+            # A run directory need not exist yet, and a check should not create it.
+            nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+            return Path(tempfile.mkdtemp(prefix=".mpidict-doctor-", dir=nearest))
+        except OSError as error:
+            raise InputError(f"cannot write in {folder.absolute()}: {error.strerror}") from error
+
+    scratch = world.on_root(make)
+    try:
+        if blind := world.sum(int(not scratch.is_dir())):
+            raise InputError(f"{blind} of {world.size} ranks do not share {folder.absolute()} with the first")
+        yield scratch
+    finally:
+        world.on_root(lambda: shutil.rmtree(scratch, ignore_errors=True))
+
+
+def _storage(world: Ranks, folder: Path) -> list[Finding]:
+    how = "in parallel" if is_parallel(world) else "in turn" if world.size > 1 else "alone"
+    try:
+        with _scratch(world, folder) as scratch:
+            row = Rows(np.full((1, _ROW), float(world.rank)), world.rank, world.size)
+            write(scratch / "trial.h5", world, Snapshot({"kind": "trial"}, {"rows": row}))
+            Archive(scratch / "trial.h5", world)
+            found = f"written {how} and read back whole, in {folder.absolute()}"
+            return [Finding("file", "ok", found), _locks(world, scratch / "lock")]
+    except InputError as error:
+        advice = "keep runs in a writable folder, with free space, that all nodes share (--run-dir)"
+        return [Finding("file", "problem", str(error), advice)]
+
+
+def _locks(world: Ranks, path: Path) -> Finding:
+    """The root takes a lock, and every rank then tries to take it again."""
+    with ExitStack() as held, warnings.catch_warnings(action="ignore"):
+        world.on_root(lambda: try_lock(held.enter_context(path.open("a"))))
+        intruders = world.sum(int(try_lock(held.enter_context(path.open("a")))))
+    if not intruders:
+        return Finding("locks", "ok", "a run directory here admits one job at a time")
+    return Finding(
+        "locks",
+        "note",
+        "file locks do not hold here, so two jobs could share a run directory",
+        "never submit one run twice at once, or have the file system mounted with flock",
+    )
