@@ -17,8 +17,8 @@ def check_writable(path: Path) -> None:
         raise InputError(f"cannot write {path}: it is read-only or not a regular file")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=path.parent):
-            pass
+        with tempfile.TemporaryFile(dir=path.parent) as file:
+            file.write(b"\0")  # a full disk may still have room for an empty file
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
 
