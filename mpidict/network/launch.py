@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from types import TracebackType
 from typing import Any, NoReturn
@@ -10,14 +11,15 @@ from typing import Any, NoReturn
 from mpidict.errors import InputError
 from mpidict.network.ranks import Ranks, wait_asleep
 
+_SRUN = "Slurm's srun"
 # Innermost launcher first: mpirun inside a Slurm job inherits Slurm's variables too.
 _LAUNCHERS = (
     ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("MVAPICH's mpirun", "MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("a PMI launcher (MPICH's or Intel's mpiexec, or srun)", "PMI_SIZE", "PMI_RANK"),
-    ("Slurm's srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+    (_SRUN, "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-_UNCOUNTED_LAUNCHERS = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")
+_PROCESS_MANAGERS = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")
 _GRACE = 3.0  # seconds that a failed rank waits for the others to fail too
 
 
@@ -53,13 +55,22 @@ class Launch:
 
     def join(self) -> Ranks:
         started = launcher()
-        if started[1] == 1 if started else not any(name in os.environ for name in _UNCOUNTED_LAUNCHERS):
+        managed = any(name in os.environ for name in _PROCESS_MANAGERS)
+        if started[1] == 1 if started else not managed:
             return self.world
         library = library_version()
+        if started and started[0] == _SRUN and not managed and "Open MPI" in library:
+            # The library would abort on every rank, with a page each on how to rebuild it.
+            raise InputError(
+                f"srun started {started[1]} ranks with no MPI plugin, so {library} cannot connect them. "
+                "Use srun --mpi=pmix, or that library's own mpirun"
+            )
         from mpi4py import MPI
 
         if not MPI.Is_initialized():
-            MPI.Init_thread(MPI.THREAD_FUNNELED)
+            with warnings.catch_warnings():  # every rank would hint at what is said once below
+                warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+                MPI.Init_thread(MPI.THREAD_FUNNELED)
         self.world, self._failures = Ranks(MPI.COMM_WORLD), Ranks(MPI.COMM_WORLD.Dup())
         if started and started[1] != self.world.size:
             raise InputError(
