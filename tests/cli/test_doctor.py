@@ -1,0 +1,68 @@
+import json
+import os
+import sys
+
+import h5py
+import pytest
+
+from tests import launching
+from tests.restarting import injected, invoke
+
+
+def statuses(report):
+    return {entry["check"]: entry["status"] for entry in report["checks"]}
+
+
+def problem(report):
+    (entry,) = [entry for entry in report["checks"] if entry["status"] == "problem"]
+    assert entry["advice"]
+    assert not report["ok"]
+    return entry
+
+
+@pytest.mark.parametrize("ranks", [None, 3])
+def test_a_sound_installation_passes_and_nothing_is_left_behind(tmp_path, ranks):
+    report = launching.summary_of("doctor", ranks=ranks, cwd=tmp_path)
+    assert (report["ok"], report["ranks"]) == (True, ranks or 2)
+    assert report["parallel_hdf5"] == bool(h5py.get_config().mpi)
+    assert {statuses(report)[name] for name in ("mpi", "launcher", "exchange", "file", "locks")} == {"ok"}
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_launcher_that_starts_unrelated_processes_is_a_problem(tmp_path, monkeypatch):
+    foreign = tmp_path / "mpirun"
+    foreign.write_text('#!/bin/sh\nshift 2\nPMI_SIZE=2 PMI_RANK=0 exec "$@"\n')
+    foreign.chmod(0o755)
+    path = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
+    done = launching.mpidict("doctor", cwd=tmp_path, PATH=path)
+    assert done.returncode == 2
+    assert "different MPIs" in done.stdout
+    assert "to do: put the mpirun" in done.stdout
+
+
+def test_a_missing_launcher_and_an_unwritable_folder_are_problems(tmp_path, monkeypatch):
+    monkeypatch.setattr("mpidict.cli.doctor.library_version", lambda: "An MPI")
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
+    monkeypatch.setenv("PATH", str(tmp_path))
+    status, report = invoke(["doctor", "--run-dir", tmp_path])
+    assert (status, problem(report)["found"]) == (2, "there is no mpirun or mpiexec on PATH")
+    (tmp_path / "file").touch()
+    assert statuses(invoke(["doctor", "--run-dir", tmp_path / "file"])[1])["file"] == "problem"
+
+
+def test_a_missing_library_is_a_problem(tmp_path):
+    without = injected(tmp_path, "import sys; sys.modules['mpi4py.MPI'] = None")
+    done = launching.mpidict("doctor", "--json", cwd=tmp_path, **without)
+    assert done.returncode == 2, done.stderr
+    assert "no MPI library can be loaded" in problem(json.loads(done.stdout))["found"]
+
+
+def test_a_file_system_without_locks_is_noted(tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(38, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    monkeypatch.setattr("mpidict.cli.doctor.library_version", lambda: "An MPI")
+    monkeypatch.setattr("mpidict.cli.doctor.launcher", lambda: ("srun", 1, 0))
+    status, report = invoke(["doctor", "--run-dir", tmp_path])
+    assert (status, statuses(report)["locks"]) == (0, "note")
