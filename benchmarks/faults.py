@@ -155,5 +155,6 @@ if __name__ == "__main__":
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the job in hand is ended too
     with tempfile.TemporaryDirectory() as scratch:
         print(json.dumps(campaign(Path(scratch), arguments.kills, arguments.seed), indent=2))

@@ -164,7 +164,7 @@ def _scratch(world: Ranks, folder: Path) -> Iterator[Path]:
     def make() -> Path:
         try:
             # A run directory need not exist yet, and a check should not create it.
-            nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+            nearest = next(path for path in (folder, *folder.parents) if path.exists())
             return Path(tempfile.mkdtemp(prefix=".mpidict-doctor-", dir=nearest))
         except OSError as error:
             raise InputError(f"cannot write in {folder.absolute()}: {error.strerror}") from error

@@ -68,6 +68,9 @@ class Launch:
         from mpi4py import MPI
 
         if not MPI.Is_initialized():
+            # HDF5 has no use for Open MPI's shared file pointers. They make files of their own at every
+            # opening, which outlive a kill, and the opening hangs if only some ranks can make them.
+            os.environ.setdefault("OMPI_MCA_sharedfp", "^lockedfile,sm")
             with warnings.catch_warnings():  # every rank would hint at what is said once below
                 warnings.filterwarnings("ignore", "suspicious MPI execution environment")
                 MPI.Init_thread(MPI.THREAD_FUNNELED)

@@ -45,6 +45,7 @@ def write(path: Path, ranks: Ranks, snapshot: Snapshot, previous: Path | None = 
         writers = ranks.on_root(lambda: _lay_out(scratch, path, snapshot, offers))
         mine = {name: rows[name] for name in writers[ranks.rank]}
         if is_parallel(ranks):
+            ranks.together(partial(_reach, scratch, path))
             ranks.together(partial(_fill, scratch, path, mine, driver="mpio", comm=ranks.comm))
         else:
             for turn in np.flatnonzero([len(names) for names in writers]):
@@ -144,6 +145,12 @@ def _reserve(path: Path, size: int) -> None:
         except OSError as error:
             if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS, errno.EBADF):
                 raise
+
+
+def _reach(scratch: Path, path: Path) -> None:
+    """A collective opening hangs if it fails on some ranks only, as on a node that does not share the folder."""
+    with _reporting(path):
+        scratch.open("r+b").close()
 
 
 def _fill(scratch: Path, path: Path, rows: dict[str, Rows], **driver: Any) -> None:

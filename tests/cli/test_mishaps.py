@@ -168,6 +168,27 @@ def test_a_write_that_fails_on_one_rank_alone_is_one_clear_error(stopped, tmp_pa
     assert on_disk(tmp_path / "run") == before
 
 
+@pytest.mark.parametrize("command", ["denoise", "doctor"])
+def test_a_rank_that_does_not_share_the_folder_is_an_error_and_no_hang(tmp_path, command):
+    (tmp_path / "elsewhere").mkdir()
+    apart = injected(
+        tmp_path,
+        """
+        import os
+        from mpidict.network.launch import launcher
+
+        if (started := launcher()) and started[2] == 1:
+            os.chdir("elsewhere")
+        """,
+    )
+    arguments = small_run(tmp_path, "run", "--time-limit", 0.001) if command == "denoise" else [command]
+    done = launching.mpidict(*arguments, "--run-dir", "shared", ranks=2, cwd=tmp_path, **apart)
+    assert done.returncode == 2
+    assert (
+        "cannot write shared/checkpoint.h5" if command == "denoise" else "problem"
+    ) in done.stderr + done.stdout
+
+
 @pytest.mark.parametrize("option", ["-o", "--run-dir"])
 def test_a_read_only_folder_is_found_before_computing(tmp_path, option):
     (tmp_path / "closed").mkdir(0o555)
