@@ -64,9 +64,11 @@ def run(job: Job, supervision: Supervision | None = None) -> bool:
         supervision.report(*job.progress)
         wish = _STOP if supervision.stop_requested() else _GO
         if supervision.ranks.is_root and wish == _GO:
-            if now + 1.5 * (longest_step + longest_save) >= supervision.deadline:
+            due = now - saved_at >= supervision.interval
+            # Going on takes the save that is due, if one is, then a step and another save.
+            if now + due * longest_save + 1.5 * (longest_step + longest_save) >= supervision.deadline:
                 wish = _STOP
-            elif now - saved_at >= supervision.interval:
+            elif due:
                 wish = _SAVE
         verdict = int(supervision.ranks.max(wish))
         if verdict != _GO:
