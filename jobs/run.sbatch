@@ -13,7 +13,7 @@
 #SBATCH --output=mpidict-%j.out
 
 # The warning comes to this shell rather than to the ranks, which may not exist yet.
-warned=
+warned=0 ticks=0
 trap 'warned=1' USR1
 
 python=${MPIDICT_PYTHON:-${MPIDICT_HOME:-.}/.venv/bin/python}
@@ -34,7 +34,7 @@ step=$!
 # It is also held back a moment, because until Python is up it would kill them.
 while kill -0 "$step" 2>/dev/null; do
     sleep 0.5
-    [ -n "$warned" ] && [ $((++ticks % 4)) = 0 ] && kill -USR1 "$step" 2>/dev/null
+    ((warned && ++ticks % 4 == 0)) && kill -USR1 "$step" 2>/dev/null
 done
 trap '' USR1
 wait "$step"
@@ -42,8 +42,12 @@ status=$?
 
 # 75 always follows some progress, so it cannot go on for ever. A start cut short by the warning
 # follows none, and gets three more tries. Anything else is the end, good or bad.
-killed_by_warning=$((128 + $(kill -l USR1)))
-if [ "$status" = 75 ] || { [ "$status" = "$killed_by_warning" ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 3 ]; }; then
+case $status in
+    75) again=1 ;;
+    0 | 2) again=0 ;;
+    *) again=$((warned && ${SLURM_RESTART_COUNT:-0} < 3)) ;;
+esac
+if ((again)); then
     echo "mpidict: stopped early; requeueing job $SLURM_JOB_ID" >&2
     scontrol requeue "$SLURM_JOB_ID" || echo "mpidict: cannot requeue; submit the same job again to resume" >&2
 fi
