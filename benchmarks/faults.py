@@ -21,6 +21,7 @@ import numpy as np
 
 from mpidict.network.ranks import Ranks
 from mpidict.store.reading import Archive
+from mpidict.store.writing import PARTIAL
 from tests import launching
 from tests.restarting import small_run, until
 
@@ -53,24 +54,27 @@ class Run:
     def __init__(self, folder: Path, name: str) -> None:
         self.path, self.output, self.log = folder / name, folder / f"{name}.npy", folder / f"{name}.log"
         # Many short steps, each of them saved.
-        cheap = ("--checkpoint-every", 0, "--rounds", 3, "--train-patches", 5120)
+        cheap = ("--checkpoint-every", 0, "--rounds", 2, "--train-patches", 4096)
         self._arguments = small_run(folder, name, *cheap, side=80)
 
     def start(self, ranks: int) -> subprocess.Popen:
         # A killed launcher cannot clear up its shared memory, so that goes where we can.
         scratch = str(self.path.parent)
+        variables = {"TMPDIR": scratch, "OMPI_MCA_btl_vader_backing_directory": scratch}
+        variables["OMPI_MCA_odls_base_sigkill_timeout"] = "0"  # spares each attempt two idle seconds
         with self.log.open("w") as log:
             return subprocess.Popen(
                 launching.command(["-m", "mpidict", *self._arguments], ranks),
-                env=launching.environment(TMPDIR=scratch, OMPI_MCA_btl_vader_backing_directory=scratch),
+                env=launching.environment(**variables),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
             )
 
-    def half_written(self) -> set[Path]:
-        return set(self.path.glob(".*.h5.*.partial"))
+    def half_written(self) -> set[str]:
+        names = os.listdir(self.path) if self.path.exists() else []
+        return {name for name in names if name.endswith(PARTIAL)}
 
     def saved(self) -> tuple[float, str]:
         """The progress and phase of the newest file. Every file must be whole: a kill may damage none."""
@@ -89,14 +93,14 @@ def await_moment(run: Run, job: subprocess.Popen, moment: str, chance: float, sp
         with suppress(subprocess.TimeoutExpired):
             job.wait(chance * span)
         return
-    seen, wanted = run.half_written(), 1 + int(4 * chance)
+    seen, wanted = run.half_written(), 1 + int(3 * chance)
     deadline = time.monotonic() + launching.TIMEOUT
     while wanted > 0 and job.poll() is None:
         assert time.monotonic() < deadline, "a restarted job hangs"
         fresh = run.half_written() - seen
         seen, wanted = seen | fresh, wanted - len(fresh)
-        time.sleep(0.0005)
-    time.sleep((4 * chance % 1) * (0.004 if moment == "writing" else 0.1))
+        time.sleep(0.003)
+    time.sleep((3 * chance % 1) * (0.003 if moment == "writing" else 0.1))
 
 
 def attempt(run: Run, draw: random.Random, span: float, tally: Counter) -> bool:
