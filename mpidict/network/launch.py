@@ -3,20 +3,23 @@
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable, Mapping
-from typing import NoReturn
+from types import TracebackType
+from typing import Any, NoReturn
 
 from mpidict.errors import InputError
 from mpidict.network.ranks import Ranks, wait_asleep
 
+_SRUN = "Slurm's srun"
 # Innermost launcher first: mpirun inside a Slurm job inherits Slurm's variables too.
 _LAUNCHERS = (
     ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("MVAPICH's mpirun", "MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("a PMI launcher (MPICH's or Intel's mpiexec, or srun)", "PMI_SIZE", "PMI_RANK"),
-    ("Slurm's srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+    (_SRUN, "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-_UNCOUNTED_LAUNCHERS = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")
+_PROCESS_MANAGERS = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")
 _GRACE = 3.0  # seconds that a failed rank waits for the others to fail too
 
 
@@ -52,13 +55,25 @@ class Launch:
 
     def join(self) -> Ranks:
         started = launcher()
-        if started[1] == 1 if started else not any(name in os.environ for name in _UNCOUNTED_LAUNCHERS):
+        managed = any(name in os.environ for name in _PROCESS_MANAGERS)
+        if started[1] == 1 if started else not managed:
             return self.world
         library = library_version()
+        if started and started[0] == _SRUN and not managed and "Open MPI" in library:
+            # The library would abort on every rank, with a page each on how to rebuild it.
+            raise InputError(
+                f"srun started {started[1]} ranks with no MPI plugin, so {library} cannot connect them. "
+                "Use srun --mpi=pmix, or that library's own mpirun"
+            )
         from mpi4py import MPI
 
         if not MPI.Is_initialized():
-            MPI.Init_thread(MPI.THREAD_FUNNELED)
+            # HDF5 has no use for Open MPI's shared file pointers. They make files of their own at every
+            # opening, which outlive a kill, and the opening hangs if only some ranks can make them.
+            os.environ.setdefault("OMPI_MCA_sharedfp", "^lockedfile,sm")
+            with warnings.catch_warnings():  # every rank would hint at what is said once below
+                warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+                MPI.Init_thread(MPI.THREAD_FUNNELED)
         self.world, self._failures = Ranks(MPI.COMM_WORLD), Ranks(MPI.COMM_WORLD.Dup())
         if started and started[1] != self.world.size:
             raise InputError(
@@ -89,30 +104,58 @@ class Launch:
             else:
                 explain()
         elif not wait_asleep(failures.comm.Ibarrier(), _GRACE):
-            self._abort(status, explain)
+            _abort(failures.comm, status, explain)
         elif failures.is_root:
             explain()
         self.leave()
         return status
 
-    def _abort(self, status: int, explain: Callable[[], None]) -> NoReturn:
-        """Some ranks carry on unaware. Of those that failed, the lowest to speak up explains and ends the job."""
-        comm = self._failures.comm
 
-        def heard_from(ranks: range) -> bool:
-            return any(comm.Iprobe(source=rank) or comm.Iprobe(source=rank) for rank in ranks)
+def abort_on_uncaught_error(ranks: Ranks) -> None:
+    """Collective. Make an uncaught exception on any of `ranks` end the job, which would else wait for ever."""
+    if ranks.size == 1:
+        return
+    hook = sys.excepthook if isinstance(sys.excepthook, _AbortingHook) else _AbortingHook(sys.excepthook)
+    if ranks.max(int(hook.failures.size < ranks.size)):
+        hook.failures = Ranks(ranks.comm.Dup())
+    sys.excepthook = hook
 
-        speaking = not heard_from(range(comm.size))
-        if speaking:
-            requests = [comm.Isend(b"", rank) for rank in range(comm.size) if rank != comm.rank]
-            for request in requests:
-                wait_asleep(request, 0.5 / comm.size)
-            time.sleep(0.5)
-        if speaking and not heard_from(range(comm.rank)):
-            explain()
-            sys.stderr.flush()
-            time.sleep(0.2)  # for the launcher to pass the message on
+
+class _AbortingHook:
+    """`failures` is a communicator of its own, so that the caller never receives one of its messages."""
+
+    def __init__(self, previous: Callable[..., object]) -> None:
+        self.previous, self.failures = previous, Ranks()
+
+    def __call__(self, kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        from mpi4py import MPI
+
+        if MPI.Is_finalized():
+            self.previous(kind, error, trace)
         else:
-            time.sleep(2 * _GRACE)
-        comm.Abort(status)
-        os._exit(status)
+            _abort(self.failures.comm, 1, lambda: self.previous(kind, error, trace))
+
+
+def _abort(comm: Any, status: int, explain: Callable[[], object]) -> NoReturn:
+    """Other ranks may carry on unaware. Of those that failed, the lowest to speak up explains and ends the job."""
+    from mpi4py import MPI
+
+    def heard_from(ranks: range) -> bool:
+        # The first probe may only prod the library into receiving.
+        return any(comm.Iprobe(source=rank) or comm.Iprobe(source=rank) for rank in ranks)
+
+    sys.stdout.flush()
+    speaking = not heard_from(range(comm.size))
+    if speaking:
+        requests = [comm.Isend(b"", rank) for rank in range(comm.size) if rank != comm.rank]
+        for request in requests:
+            wait_asleep(request, 0.5 / comm.size)
+        time.sleep(0.5)
+    if speaking and not heard_from(range(comm.rank)):
+        explain()
+        sys.stderr.flush()
+        time.sleep(0.2)  # for the launcher to pass the message on
+    else:
+        time.sleep(2 * _GRACE)
+    MPI.COMM_WORLD.Abort(status)
+    os._exit(status)
