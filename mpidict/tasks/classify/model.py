@@ -1,0 +1,161 @@
+"""A trained predictor: how it prepares samples, scores them, and is stored."""
+
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.learning.samples import Rows, Samples, Tiles
+from mpidict.learning.task_driven import Features
+from mpidict.model.penalties import ElasticNet
+from mpidict.model.risks import LogisticRisk, Risk, SquaredRisk
+from mpidict.network.workers import Workers
+from mpidict.store.snapshot import Snapshot
+from mpidict.tasks.classify.recipe import METHODS, Recipe
+
+if TYPE_CHECKING:
+    from mpidict.store.reading import Archive
+
+_CHUNK = 2048  # signals coded at a time
+_FARTHEST = 1e6  # standard deviations; beyond, float32 would overflow in the coder
+_COLUMN_ARRAYS = ("fill", "centre", "scale")
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A value becomes (value − centre)/scale, and a missing one counts as `fill`."""
+
+    fill: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def measure(cls, values: np.ndarray, centred: bool, scaled: bool) -> Self:
+        """From the training values, of (samples, columns), in which NaN is missing."""
+        known = ~np.isnan(values)
+        values, counts = np.where(known, values, 0.0).astype(float), np.maximum(known.sum(axis=0), 1)
+        peak = np.abs(values).max(axis=0)
+        peak[peak == 0] = 1
+        values /= peak  # squares then cannot overflow, and a constant column has a spread of exactly 0
+        mean = values.sum(axis=0) / counts
+        spread = np.sqrt((((values - centred * mean) * known) ** 2).sum(axis=0) / counts)
+        scale = np.where(spread > 0, spread, 1) * peak if scaled else np.ones_like(peak)
+        return cls(mean * peak, centred * mean * peak, scale)
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return (np.where(np.isnan(values), self.fill, values) - self.centre) / self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`arrays` has the `weights`, with the bias as the last row, and for D4L the `dictionary`.
+
+    A model of images has a `tile` size, and one of a table `columns`. One of classes has `classes`, and one
+    of numbers `target`. `source` is whatever is needed to read another file like the training file.
+    """
+
+    recipe: Recipe
+    tile: tuple[int, int] | None
+    columns: Columns | None
+    classes: list[Any] | None
+    target: Columns | None
+    features: Features | None = None
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    source: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def risk(self) -> Risk:
+        if self.classes is None:
+            return SquaredRisk()
+        pinned = self.recipe.is_paper if self.recipe.method == "d4l" else len(self.classes) == 2
+        return LogisticRisk(len(self.classes), pinned)
+
+    def prepare(self, inputs: np.ndarray | Tiles) -> Samples:
+        """Rows gain a constant entry, with which codes and linear scores can tell where the origin is."""
+        if isinstance(inputs, Tiles):
+            return inputs
+        assert self.columns is not None
+        values = self.columns.apply(inputs)
+        if self.recipe.method == "linear":
+            return Rows(np.c_[values, np.full(len(values), float(self.recipe.has_intercept))])
+        values = np.clip(values, -_FARTHEST, _FARTHEST) / np.sqrt(values.shape[1])
+        return Rows(np.c_[values, np.full(len(values), 0.5)].astype(np.float32))
+
+    def targets(self, labels: np.ndarray) -> np.ndarray:
+        """Labels as the risk takes them: class numbers, or scaled values."""
+        if self.target is not None:
+            return self.target.apply(labels[:, None].astype(float))[:, 0]
+        assert self.classes is not None
+        numbers = {name: number for number, name in enumerate(self.classes)}
+        found, index = np.unique(labels, return_inverse=True)
+        if unknown := [name for name in found.tolist() if name not in numbers]:
+            raise InputError(
+                f"the class {unknown[0]!r} has no training samples; "
+                f"the classes that have are {', '.join(map(repr, self.classes[:20]))}"
+            )
+        return np.array([numbers[name] for name in found.tolist()], int)[index]
+
+    def transform(self, samples: Samples, workers: Workers) -> np.ndarray:
+        """What the weights multiply: pooled codes and a 1 for D4L, and the prepared rows for a linear model."""
+        if self.features is None:
+            return samples.signals(np.arange(len(samples)))[:, 0]
+        atoms, size = self.arrays["dictionary"][None], max(1, _CHUNK // samples.n_parts)
+        pooled = np.empty((len(samples), len(self.arrays["weights"])), np.float32)
+        for start in range(0, len(samples), size):
+            index = np.arange(start, min(start + size, len(samples)))
+            codes, _ = self.features.encode(atoms, samples.signals(index[None]), workers)
+            pooled[index] = self.features.pool(codes, samples.n_parts)[0]
+        return pooled
+
+    def scores(self, samples: Samples, workers: Workers) -> np.ndarray:
+        return self.transform(samples, workers).astype(float) @ self.arrays["weights"]
+
+    def probabilities(self, scores: np.ndarray) -> np.ndarray:
+        risk = self.risk
+        assert isinstance(risk, LogisticRisk)
+        return np.exp(risk.log_probabilities(scores))
+
+    def values(self, scores: np.ndarray) -> np.ndarray:
+        """A regression's predictions, in the target's own units."""
+        assert self.target is not None
+        return (scores * self.target.scale + self.target.centre)[:, 0]
+
+    def snapshot(self) -> Snapshot:
+        values = {
+            "kind": self.recipe.method,
+            "recipe": asdict(self.recipe),
+            "tile": self.tile,
+            "classes": self.classes,
+            "features": self.features and asdict(self.features),
+            "source": self.source,
+        }
+        arrays: dict[str, Any] = dict(self.arrays)
+        if "dictionary" in arrays:
+            arrays["agent_offsets"] = np.array([0, len(arrays["dictionary"])])
+        for group, columns in (("columns", self.columns), ("target", self.target)):
+            if columns:
+                arrays |= {f"{group}/{name}": getattr(columns, name) for name in _COLUMN_ARRAYS}
+        return Snapshot(values, arrays)
+
+    @classmethod
+    def from_archive(cls, archive: "Archive") -> Self:
+        archive.expect(*METHODS)
+        values, features = archive.values, archive.values["features"]
+
+        def columns(group: str) -> Columns | None:
+            if f"{group}/fill" not in archive.shapes:
+                return None
+            return Columns(*(archive.read(f"{group}/{name}") for name in _COLUMN_ARRAYS))
+
+        box = values["recipe"]["box"]
+        return cls(
+            Recipe(**values["recipe"] | {"box": box and tuple(box)}),
+            values["tile"] and tuple(values["tile"]),
+            columns("columns"),
+            values["classes"],
+            columns("target"),
+            features and Features(**features | {"penalty": ElasticNet(**features["penalty"])}),
+            {name: archive.read(name) for name in ("dictionary", "weights") if name in archive.shapes},
+            values["source"],
+        )
