@@ -64,9 +64,10 @@ class Session:
     def execute(self, arguments: argparse.Namespace, plan: Plan) -> int:
         """Returns the exit status."""
         world = self.world
-        settings = options.defining(arguments) | dict(plan.settings)
+        settings = options.defining(arguments)
         if not isinstance(plan.layout.topology, str):
             settings["topology"] = plan.layout.topology
+        settings |= plan.settings
         identity = world.on_root(lambda: identify(arguments.command, settings, plan.inputs))
         label = re.sub(r"[^\w.-]+", "_", plan.label)[:40]
         path = arguments.run_dir or Path(
