@@ -17,6 +17,8 @@ COMMANDS = {
     "denoise": "remove noise from images, or fill in missing pixels",
     "learn": "learn a dictionary from a matrix of samples",
     "encode": "compute the sparse codes of samples with a learned dictionary",
+    "classify": "train a classifier or a regression on data that is split over agents",
+    "predict": "apply a model that classify made",
 }
 
 

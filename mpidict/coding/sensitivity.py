@@ -37,7 +37,9 @@ def solve_on_supports(gram: np.ndarray, codes: np.ndarray, slopes: np.ndarray, r
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def _eliminate(upper: np.ndarray, right: np.ndarray, size: int, ridge: float) -> None:
     """Solve a positive definite system, given by its upper triangle, in place."""
-    end = np.uint64(size)  # unsigned indices spare Numba the test for wrap-around, so that the loops vectorize
+    end = np.uint64(
+        size
+    )  # unsigned indices spare Numba the test for wrap-around, so that the loops vectorize
     for pivot in range(size):
         upper[pivot, pivot] = inverse = 1 / max(upper[pivot, pivot] + ridge, _LEAST_PIVOT)
         for row in range(np.uint64(pivot + 1), end):

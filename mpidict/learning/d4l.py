@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpidict.coding.coder import compile_once
 from mpidict.errors import InputError
 from mpidict.learning.samples import Shares
 from mpidict.learning.task_driven import Features
@@ -19,7 +20,9 @@ from mpidict.network.network import Network
 _WARM_UP = 100  # rounds, and at most a fifth of the run
 _WARM_UP_GAIN = 10.0  # on the atoms' gradient, which is small for the reconstruction loss
 _DUAL_STEP = 0.025  # times an edge's Metropolis weight
-_USUAL_ENERGY = 4.0  # signals are of about unit length; a longer one counts for less, or it would upset a step
+_USUAL_ENERGY = (
+    4.0  # signals are of about unit length; a longer one counts for less, or it would upset a step
+)
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,9 @@ class D4LSettings:
 class D4L:
     """This rank's agents. Its edges are those in `edges`, of `n_edges` ordered by owner and then neighbour."""
 
-    def __init__(self, network: Network, shares: Shares, risk: Risk, settings: D4LSettings, seed: int) -> None:
+    def __init__(
+        self, network: Network, shares: Shares, risk: Risk, settings: D4LSettings, seed: int
+    ) -> None:
         self.network, self.shares, self.risk, self.settings, self.seed = network, shares, risk, settings, seed
         graph, local = network.graph, network.local
         weights = dict(zip(zip(graph.targets, graph.sources, strict=True), graph.weights, strict=True))
@@ -70,6 +75,7 @@ class D4L:
         self.parameters = np.tile(start.astype(np.float32), (len(local), 1))
         self.multipliers = np.zeros((len(self._owners), len(start)), np.float32)
         self.forces = np.zeros_like(self.parameters)  # Σ_j Λ_ij
+        compile_once(network, self.parameters.dtype)
 
     def unpack(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
         """Views of the dictionary and the weights."""

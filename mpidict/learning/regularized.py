@@ -39,7 +39,9 @@ def perron_vector(graph: Graph) -> np.ndarray:
     from scipy.sparse import csc_array, eye_array, linalg
 
     if not (graph.sources == graph.targets).any():
-        raise InputError("at least one agent must give weight to itself: the diagonal of the weights is all zero")
+        raise InputError(
+            "at least one agent must give weight to itself: the diagonal of the weights is all zero"
+        )
     n = graph.n_agents
     system = csc_array(eye_array(n) - csc_array((graph.weights, (graph.sources, graph.targets)), (n, n)))
     vector = np.ones(n)
@@ -83,6 +85,8 @@ class RegularizedDiffusionLearner:
         losses, slopes = self.risk.evaluate(rows @ weights, targets)
         weights = weights - step / settings.batch_size * (rows.mT @ slopes)  # (20)
         coefficients = weights[:, :-1]
-        coefficients -= step * settings.regularizer.smoothed_gradient(coefficients, settings.smoothing or step)  # (21)
+        coefficients -= step * settings.regularizer.smoothed_gradient(
+            coefficients, settings.smoothing or step
+        )  # (21)
         self.parameters = self.network.combine(weights.reshape(self.parameters.shape))  # (22)
         return losses.mean(axis=1)

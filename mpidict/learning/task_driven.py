@@ -25,7 +25,9 @@ class Features:
     def count(self, n_atoms: int) -> int:
         return n_atoms * (1 + self.split_signs)
 
-    def encode(self, atoms: np.ndarray, signals: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+    def encode(
+        self, atoms: np.ndarray, signals: np.ndarray, workers: Workers
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The codes (1) and their residuals, as (agents, samples × parts, ...)."""
         n_agents, n_samples, n_parts, n_features = signals.shape
         residuals = signals.reshape(n_agents, n_samples * n_parts, n_features).astype(atoms.dtype)

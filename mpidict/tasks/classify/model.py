@@ -121,6 +121,16 @@ class Model:
         assert self.target is not None
         return (scores * self.target.scale + self.target.centre)[:, 0]
 
+    def coefficients(self) -> tuple[np.ndarray, Any]:
+        """A linear model's slopes, of (scores, columns), and intercepts in the data's own units; one of each in regression."""
+        assert self.columns is not None
+        weights = self.arrays["weights"]
+        slopes = weights[:-1].T / self.columns.scale
+        intercepts = weights[-1] - slopes @ self.columns.centre
+        if self.target is None:
+            return slopes, intercepts
+        return slopes[0] * self.target.scale, float(self.values(intercepts[None])[0])
+
     def snapshot(self) -> Snapshot:
         values = {
             "kind": self.recipe.method,
@@ -148,9 +158,8 @@ class Model:
                 return None
             return Columns(*(archive.read(f"{group}/{name}") for name in _COLUMN_ARRAYS))
 
-        box = values["recipe"]["box"]
         return cls(
-            Recipe(**values["recipe"] | {"box": box and tuple(box)}),
+            Recipe(**values["recipe"]),
             values["tile"] and tuple(values["tile"]),
             columns("columns"),
             values["classes"],

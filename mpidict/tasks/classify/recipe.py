@@ -37,7 +37,8 @@ class Recipe:
     n_atoms: int | None = None  # d4l
     freeze_dictionary: bool = False  # d4l
     smoothing: float | None = None  # linear
-    box: tuple[float, float] | None = None  # linear
+    lower: float | None = None  # linear
+    upper: float | None = None  # linear
     fit_intercept: bool | None = None  # linear
 
     def __post_init__(self) -> None:
@@ -52,15 +53,24 @@ class Recipe:
             if getattr(self, name) is not None:
                 check_count(name.replace("n_atoms", "the number of atoms"), getattr(self, name))
         if (self.n_atoms or 0) > GRAM_LIMIT:
-            raise InputError(f"D4L takes at most {GRAM_LIMIT} atoms, since each agent has all; got {self.n_atoms}")
-        if self.box is not None and not _is_interval(self.box):
-            raise InputError(f"box must be a lower bound and an upper one that is no less; got {self.box!r}")
+            raise InputError(
+                f"D4L takes at most {GRAM_LIMIT} atoms, since each agent has all; got {self.n_atoms}"
+            )
+        for bound in (self.lower, self.upper):
+            if bound is not None and not (isinstance(bound, Real) and math.isfinite(bound)):
+                raise InputError(f"a bound on the coefficients must be a finite number; got {bound!r}")
+        if self.box[0] > self.box[1]:
+            raise InputError(f"the lower bound, {self.lower:g}, is above the upper, {self.upper:g}")
         if self.classes_per_agent and self.loss != "logistic":
             raise InputError("agents can be given classes only when there are classes, not in regression")
 
     @property
     def is_paper(self) -> bool:
         return self.preset == "paper"
+
+    @property
+    def box(self) -> tuple[float, float]:
+        return _or(self.lower, -math.inf), _or(self.upper, math.inf)
 
     @property
     def standardizes(self) -> bool:
@@ -96,7 +106,7 @@ class Recipe:
         """`units` is the size that a coefficient of 1 in the data's own units has on `rows`."""
         alpha, ridge = (0.01, 0.002) if self.is_paper else (0.0, 1 / len(rows))
         penalty = ElasticNet(_or(self.alpha, alpha), _or(self.ridge, ridge))
-        bounds = () if self.box is None else (bound * units[:, None] for bound in self.box)
+        bounds = (bound * units[:, None] for bound in self.box)
         batch_size = self.batch_size or (1 if self.is_paper else max(16, -(-128 // n_agents)))
         step = self.step or (0.01 if self.is_paper else None)
         return DiffusionSettings(
@@ -111,9 +121,3 @@ class Recipe:
 
 def _or(value: Any, default: Any) -> Any:
     return default if value is None else value
-
-
-def _is_interval(box: Any) -> bool:
-    if np.shape(box) != (2,) or not all(isinstance(bound, Real) for bound in box):
-        return False
-    return box[0] <= box[1] and box[0] < math.inf and box[1] > -math.inf

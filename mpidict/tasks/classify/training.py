@@ -61,14 +61,21 @@ class Training:
             settings = recipe.linear(samples.values, model.risk, units, network.n_agents)
             self.learner = RegularizedDiffusionLearner(network, shares, model.risk, settings, seed)
         self._untrained = model
-        self._null_loss = model.risk.evaluate(np.zeros((len(targets), model.risk.n_scores)), targets)[0].mean()
-        self._counts = {"train_samples": len(samples), "test_samples": 0 if test is None else len(test.labels)}
+        self._null_loss = model.risk.evaluate(np.zeros((len(targets), model.risk.n_scores)), targets)[
+            0
+        ].mean()
+        self._counts = {
+            "train_samples": len(samples),
+            "test_samples": 0 if test is None else len(test.labels),
+        }
         self._test = None
         if test is not None:
             answers = model.targets(test.labels)
             order = rng.permutation(len(answers))
             dealt = np.arange(len(order)) % network.n_agents
-            self._test = Shares(model.prepare(test.inputs).subset(order), answers[order], dealt, network.local)
+            self._test = Shares(
+                model.prepare(test.inputs).subset(order), answers[order], dealt, network.local
+            )
         self.done = 0
         self.history: dict[str, list[float]] = {}
         self._means = np.zeros_like(self.learner.parameters)  # of the parameters over time, for (53)
@@ -103,12 +110,19 @@ class Training:
         mean = self.network.world.sum(learner.influence @ learner.parameters)
         return replace(self._untrained, arrays=learner.unpack(mean.astype(learner.parameters.dtype)))
 
+    def agent_models(self) -> list[Model]:
+        """The own model of each of this rank's agents."""
+        return [replace(self._untrained, arrays=self.learner.unpack(own)) for own in self.learner.parameters]
+
     def _measure(self) -> None:
         network, learner = self.network, self.learner
         rounds = self.done - self.history.get("round", [0])[-1]
-        loss = float(network.world.sum(learner.influence @ self._losses + 0 * learner.parameters.sum())) / rounds
+        own = learner.influence @ self._losses if np.isfinite(learner.parameters).all() else math.inf
+        loss = float(network.world.sum(own)) / rounds
         if not loss <= _DIVERGED * max(self._null_loss, 1):
-            raise InputError(f"training diverged by round {self.done}: lower the step from {learner.settings.step:g}")
+            raise InputError(
+                f"training diverged by round {self.done}: lower the step from {learner.settings.step:g}"
+            )
         self._losses[...] = 0
         point = {"round": self.done, "train_loss": loss}
         first = network.world.broadcast(self._means[:1])
@@ -116,8 +130,9 @@ class Training:
             distances = np.sqrt((gaps**2).sum(axis=(1, 2)))
             point[f"{name}_disagreement"] = float(network.world.sum(distances.sum())) / network.n_agents
         if self._test is not None:
-            agents = [replace(self._untrained, arrays=learner.unpack(own)) for own in learner.parameters]
-            point |= self._evaluate(agents, None if self.finished else -(-_MONITORED // network.n_agents))
+            point |= self._evaluate(
+                self.agent_models(), None if self.finished else -(-_MONITORED // network.n_agents)
+            )
         for name, value in point.items():
             self.history.setdefault(name, []).append(value)
 
@@ -128,9 +143,18 @@ class Training:
         totals = np.zeros(5)
         for model, start, stop in zip(models, test.offsets[:-1], test.offsets[1:], strict=True):
             rows = slice(start, stop if most is None else min(stop, start + most))
-            scores, targets = model.scores(test.samples.subset(rows), self.network.workers), test.targets[rows]
+            scores, targets = (
+                model.scores(test.samples.subset(rows), self.network.workers),
+                test.targets[rows],
+            )
             right = (model.probabilities(scores).argmax(axis=1) == targets).sum() if model.classes else 0
-            totals += len(targets), risk.evaluate(scores, targets)[0].sum(), right, targets.sum(), targets @ targets
+            totals += (
+                len(targets),
+                risk.evaluate(scores, targets)[0].sum(),
+                right,
+                targets.sum(),
+                targets @ targets,
+            )
         totals = self.network.world.sum(totals)
         _, loss, accuracy, mean, square = (totals / totals[0]).tolist()
         if isinstance(risk, LogisticRisk):
@@ -145,9 +169,13 @@ class Training:
         edges = {}
         if isinstance(learner, D4L):
             own["forces"] = learner.forces
-            edges["edges/multipliers"] = stored.Rows(learner.multipliers, learner.edges.start, learner.n_edges)
+            edges["edges/multipliers"] = stored.Rows(
+                learner.multipliers, learner.edges.start, learner.n_edges
+            )
         start = network.local.start
-        return edges | {f"agents/{name}": stored.Rows(data, start, network.n_agents) for name, data in own.items()}
+        return edges | {
+            f"agents/{name}": stored.Rows(data, start, network.n_agents) for name, data in own.items()
+        }
 
     def snapshot(self) -> stored.Snapshot:
         model = self.model()
@@ -166,18 +194,24 @@ class Training:
 def _untrained(recipe: Recipe, train: Labelled) -> Model:
     tile = columns = classes = target = None
     if not isinstance(train.inputs, Tiles):
-        columns = Columns.measure(train.inputs, recipe.standardizes and recipe.has_intercept, recipe.standardizes)
+        columns = Columns.measure(
+            train.inputs, recipe.standardizes and recipe.has_intercept, recipe.standardizes
+        )
     elif recipe.method == "d4l":
         tile = train.inputs.shape
     else:
-        raise InputError("the linear method needs a table: pixels say nothing of a texture one by one. Use d4l")
+        raise InputError(
+            "the linear method needs a table: pixels say nothing of a texture one by one. Use d4l"
+        )
     if recipe.loss == "squared":
         values = train.labels[:, None].astype(float)
         target = Columns.measure(values, recipe.standardizes and recipe.has_intercept, recipe.standardizes)
     else:
         classes = np.unique(train.labels).tolist()
         if len(classes) < 2:
-            raise InputError(f"the training samples are all of one class, {classes[0]!r}: at least two are needed")
+            raise InputError(
+                f"the training samples are all of one class, {classes[0]!r}: at least two are needed"
+            )
     return Model(recipe, tile, columns, classes, target, source=train.source)
 
 
@@ -185,7 +219,9 @@ def _owners(
     given: np.ndarray | None, targets: np.ndarray, each: int | None, n_agents: int, rng: np.random.Generator
 ) -> np.ndarray:
     if given is not None and (given.min() < 0 or given.max() >= n_agents):
-        raise InputError(f"owners must be agents from 0 to {n_agents - 1}; got {given.min()} to {given.max()}")
+        raise InputError(
+            f"owners must be agents from 0 to {n_agents - 1}; got {given.min()} to {given.max()}"
+        )
     if given is None:
         given = deal_by_class(targets, n_agents, each, rng) if each else deal_evenly(targets, n_agents, rng)
     idle = np.setdiff1d(np.arange(n_agents), given)
