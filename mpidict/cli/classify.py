@@ -22,7 +22,7 @@ from mpidict.tasks.classify.recipe import METHODS, Recipe
 from mpidict.tasks.classify.training import Labelled, Training
 
 _HOLDOUT = 0.25
-_ONLY_FOR = {"d4l": ("atoms", "freeze_dictionary"), "linear": ("smoothing", "lower", "upper", "weights")}
+_ONLY_FOR = {"d4l": ("atoms", "positive", "freeze_dictionary"), "linear": ("smoothing", "lower", "upper", "weights")}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -68,6 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--loss", choices=RISKS, help="logistic for classes, squared for numbers (default: by the labels)"
     )
+    model.add_argument("--positive", action="store_true", help="d4l: keep the codes non-negative")
     model.add_argument("--freeze-dictionary", action="store_true", help="d4l: keep the atoms of the warm-up")
     for side in ("lower", "upper"):
         model.add_argument(
@@ -112,6 +113,7 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         arguments.batch_size,
         arguments.classes_per_agent,
         n_atoms=arguments.atoms,
+        positive=arguments.positive,
         freeze_dictionary=arguments.freeze_dictionary,
         smoothing=arguments.smoothing,
         lower=arguments.lower,

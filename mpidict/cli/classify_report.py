@@ -28,6 +28,8 @@ def draw(path: Path, name: str, model: Model, values: dict[str, Any]) -> None:
         _curves(disagreement, "Disagreement of the agents' time averages", history, differing, "none")
         if differing:
             disagreement.set_yscale("log")
+            disagreement.yaxis.set_major_formatter("{x:g}")
+            disagreement.tick_params(which="minor", labelleft=False)
         if model.tile:
             atoms = model.arrays["dictionary"].reshape(-1, PATCH, PATCH, 1)
             figures.show_picture(learned, figures.mosaic(atoms), "Atoms")

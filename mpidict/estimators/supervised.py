@@ -1,6 +1,9 @@
 """Classifiers and regressions whose training data is split over agents."""
 
+import os
 from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +20,8 @@ from mpidict.learning.samples import Samples, Tiles
 from mpidict.network.graphs import Graph
 from mpidict.network.network import Layout, Network
 from mpidict.network.workers import Workers
+from mpidict.store.reading import Archive
+from mpidict.store.writing import write
 from mpidict.tasks.classify.model import Model
 from mpidict.tasks.classify.recipe import Recipe
 from mpidict.tasks.classify.training import Labelled, Training
@@ -52,7 +57,7 @@ class _Supervised(BaseEstimator):
         world = join(self.comm)
         recipe = self._recipe()
         train = world.together(lambda: self._labelled(X, y, owners))
-        if len(set(world.allgather(np.shape(train.labels) + (self.n_features_in_,)))) > 1:
+        if len(set(world.allgather((len(train.labels), self.n_features_in_)))) > 1:
             raise InputError(
                 "every rank must pass the same X and y; `owners` says which agent has each sample"
             )
@@ -82,6 +87,22 @@ class _Supervised(BaseEstimator):
         """Accuracy, or R² for the squared loss."""
         measure = accuracy_score if _classifies(self) else r2_score
         return float(measure(y, self.predict(X), sample_weight=sample_weight))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one HDF5 file, for `mpidict.load` and `mpidict predict`. Single agents are not kept."""
+        check_is_fitted(self)
+        write(Path(path), join(self.comm), self._model.snapshot())
+
+    @classmethod
+    def _from_archive(cls, archive: Archive, comm: Any) -> Self:
+        model = Model.from_archive(archive)
+        recipe = asdict(model.recipe) | {"n_components": model.recipe.n_atoms, "comm": comm}
+        estimator = cls(**{name: recipe[name] for name in cls._get_param_names() if name in recipe})
+        estimator._adopt(model)
+        estimator.n_features_in_ = len(model.columns.scale) if model.columns else model.tile and model.tile[0]
+        if names := model.source.get("columns"):
+            estimator.feature_names_in_ = np.array(names, object)
+        return estimator
 
     def _recipe(self) -> Recipe:
         given = {
@@ -174,6 +195,7 @@ class DiscriminativeDictionaryLearning(TransformerMixin, _Supervised):
     alpha, ridge : the codes' penalty, alpha·‖y‖₁ + ridge·‖y‖²/2.
     loss : "logistic" for classes, "squared" for numbers.
     rounds, batch_size, step : in each round an agent takes one step on `batch_size` of its samples.
+    positive : keep the codes non-negative.
     freeze_dictionary : keep the atoms that the unsupervised warm-up found.
     classes_per_agent : deal the samples so that each agent sees only this many classes.
     preset : "paper" for the published recursion, features and settings.
@@ -207,6 +229,7 @@ class DiscriminativeDictionaryLearning(TransformerMixin, _Supervised):
         rounds: int | None = None,
         batch_size: int | None = None,
         step: float | None = None,
+        positive: bool = False,
         freeze_dictionary: bool = False,
         classes_per_agent: int | None = None,
         preset: str | None = None,
@@ -217,11 +240,8 @@ class DiscriminativeDictionaryLearning(TransformerMixin, _Supervised):
     ) -> None:
         self.n_components, self.alpha, self.ridge, self.loss = n_components, alpha, ridge, loss
         self.rounds, self.batch_size, self.step = rounds, batch_size, step
-        self.freeze_dictionary, self.classes_per_agent, self.preset = (
-            freeze_dictionary,
-            classes_per_agent,
-            preset,
-        )
+        self.positive, self.freeze_dictionary = positive, freeze_dictionary
+        self.classes_per_agent, self.preset = classes_per_agent, preset
         self.n_agents, self.topology, self.random_state, self.comm = n_agents, topology, random_state, comm
 
     def transform(self, X: Any) -> np.ndarray:

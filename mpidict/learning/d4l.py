@@ -68,7 +68,7 @@ class D4L:
         self.influence = np.full(len(local), 1 / network.n_agents)
 
         # Agents share a seed, not data: that is all the common start they need.
-        atoms = np.random.default_rng(seed).standard_normal((settings.n_atoms, shares.samples.n_features))
+        atoms = shares.samples.random_atoms(settings.n_atoms, np.random.default_rng([seed, 0, 3]))
         self._atoms_shape = atoms.shape
         self._weights_shape = (settings.features.count(settings.n_atoms) + 1, risk.n_scores)
         start = np.concatenate([atoms / lengths(atoms), np.zeros(self._weights_shape)], axis=None)

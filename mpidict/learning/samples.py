@@ -38,6 +38,10 @@ class Rows:
         """(*index.shape, 1, features)."""
         return self.values[index][..., None, :]
 
+    def random_atoms(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Directions that owe nothing to the samples, so that agents can draw the same ones without talking."""
+        return rng.standard_normal((count, self.n_features))
+
 
 @dataclass(frozen=True, eq=False)
 class Tiles:
@@ -85,6 +89,12 @@ class Tiles:
         norms = np.linalg.norm(patches, axis=-1, keepdims=True)
         return (patches / np.where(norms > 0, norms, 1)).astype(np.float32)
 
+    def random_atoms(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Blurred noise. Atoms of white noise are so unlike patches that half of them would never come into use."""
+        blur = 0.5 ** np.abs(np.subtract.outer(np.arange(PATCH), np.arange(PATCH)))
+        atoms = (blur @ rng.standard_normal((count, PATCH, PATCH)) @ blur).reshape(count, -1)
+        return atoms - atoms.mean(axis=1, keepdims=True)
+
 
 Samples = Rows | Tiles
 
@@ -124,7 +134,7 @@ def deal_by_class(targets: np.ndarray, n_agents: int, each: int, rng: np.random.
         )
     seen_by: list[list[int]] = [[] for _ in range(n_classes)]
     for agent in range(n_agents):
-        for label in np.lexsort((rng.random(n_classes), [len(agents) for agents in seen_by]))[:each]:
+        for label in np.lexsort((rng.random(n_classes), np.array([len(agents) for agents in seen_by])))[:each]:
             seen_by[label].append(agent)
     owners = np.empty(len(targets), int)
     for label, agents in enumerate(seen_by):

@@ -122,7 +122,7 @@ class Model:
         return (scores * self.target.scale + self.target.centre)[:, 0]
 
     def coefficients(self) -> tuple[np.ndarray, Any]:
-        """A linear model's slopes, of (scores, columns), and intercepts in the data's own units; one of each in regression."""
+        """A linear model's slopes and intercepts in the data's own units, shaped as scikit-learn has them."""
         assert self.columns is not None
         weights = self.arrays["weights"]
         slopes = weights[:-1].T / self.columns.scale

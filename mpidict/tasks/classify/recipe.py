@@ -35,6 +35,7 @@ class Recipe:
     classes_per_agent: int | None = None
     standardize: bool | None = None
     n_atoms: int | None = None  # d4l
+    positive: bool = False  # d4l
     freeze_dictionary: bool = False  # d4l
     smoothing: float | None = None  # linear
     lower: float | None = None  # linear
@@ -89,10 +90,11 @@ class Recipe:
             # A random atom meets a row at about 1/√features, and has to pass alpha to come into use.
             alpha = min(0.02, 0.5 / math.sqrt(samples.n_features))
             atoms, ridge, batch_size = 64, 0.2, max(2, -(-64 // n_agents))
+        penalty = ElasticNet(_or(self.alpha, alpha), _or(self.ridge, ridge), self.positive)
         gain = 1.0 if self.loss == "logistic" else 0.25
         return D4LSettings(
             n_atoms=self.n_atoms or atoms,
-            features=Features(ElasticNet(_or(self.alpha, alpha), _or(self.ridge, ridge)), not self.is_paper),
+            features=Features(penalty, split_signs=not (self.is_paper or self.positive)),
             decay=1e-9 if self.is_paper else 0.05 * samples.n_parts / max(len(samples), 10 * samples.n_parts),
             step=float(self.step or (0.05 if self.is_paper else 1.0)),
             gains=(math.sqrt(gain), 5 * gain / samples.n_parts, 0.5 * gain),

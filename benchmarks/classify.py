@@ -1,0 +1,234 @@
+"""D4L and regularized diffusion beside their papers' figures. About ten minutes of one core in all.
+
+    python benchmarks/classify.py [defaults] [paper] [tables] [linear] [--ranks N]
+
+The first two parts read MPIDICT_DATA/textures. The output is Markdown, as in docs/classify.md.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, ndtr
+from sklearn import datasets
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.model_selection import train_test_split
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import mpidict
+from mpidict.formats.images import read_pages
+from mpidict.network.graphs import Graph
+from mpidict.network.network import Layout, Network
+from mpidict.network.ranks import Ranks
+from mpidict.tasks.classify.recipe import Recipe
+from mpidict.tasks.classify.training import Labelled, Training
+
+DEFAULT_RUNS = [
+    "--agents 1",
+    "--agents 10",
+    "--agents 100",
+    "--agents 10 --classes-per-agent 2",
+    "--agents 10 --freeze-dictionary",
+]
+# The paper's accuracy, and our options. Its runs are 1100 rounds here, with a batch of 200 an agent.
+PAPER_RUNS = [
+    ("76%", "--agents 1"),
+    ("75%", "--agents 10 --batch-size 10"),
+    ("67%", "--agents 100 --batch-size 4 --rounds 300"),
+    ("75%", "--agents 20 --topology ring --batch-size 6 --rounds 600"),
+    ("75%", "--agents 20 --topology grid --batch-size 6 --rounds 600"),
+    ("72%", "--agents 20 --topology random:0.2 --batch-size 6 --rounds 600"),
+    ("73%", "--agents 20 --topology small-world --batch-size 6 --rounds 600"),
+    ("70%", "--agents 10 --classes-per-agent 2 --batch-size 10"),
+]
+# Column k is what agent k gives to each: a one-way ring with two short cuts.
+DIRECTED = np.array(
+    [
+        [0.9, 0.6, 0.0, 0.4, 0.0],
+        [0.0, 0.4, 0.5, 0.0, 0.3],
+        [0.0, 0.0, 0.5, 0.3, 0.0],
+        [0.0, 0.0, 0.0, 0.3, 0.4],
+        [0.1, 0.0, 0.0, 0.0, 0.3],
+    ]
+)
+PERRON = np.linalg.matrix_power(DIRECTED, 500)[:, 0]
+REGULARIZERS = {
+    "ℓ1": {"alpha": 0.05, "ridge": 0},
+    "elastic net": {"alpha": 0.05, "ridge": 0.1},
+    "box": {"alpha": 0, "ridge": 0, "lower": -0.2, "upper": 0.5},
+}
+AS_POSED = {"standardize": False, "fit_intercept": False}
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def head(*cells):
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def textures():
+    return Path(os.environ["MPIDICT_DATA"], "textures")
+
+
+def classify(options, ranks):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    with tempfile.TemporaryDirectory() as folder:
+        places = ["--run-dir", folder, "-o", f"{folder}/model.h5", "--json", "--quiet"]
+        command = [*launcher, sys.executable, "-m", "mpidict", "classify", textures(), *options.split(), *places]
+        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=1800).stdout)
+
+
+def defaults(ranks):
+    head("Options", "Accuracy", "Agents' own", "Test loss", "Seconds")
+    for options in DEFAULT_RUNS:
+        run = classify(options, ranks)
+        scores = (f"{run[name]:.1%}" for name in ("accuracy", "agent_accuracy"))
+        row(f"`{options}`", *scores, f"{run['test_loss']:.2f}", f"{run['seconds']:.0f}")
+
+
+def paper(ranks):
+    head("Options", "Paper", "As printed", "`--positive`", "Its loss", "Its RV(D)", "Its RV(W)")
+    for published, options in PAPER_RUNS:
+        signed, positive = (classify(f"--preset paper {options} {more}", ranks) for more in ("", "--positive"))
+        scores = (f"{run['agent_accuracy']:.1%}" for run in (signed, positive))
+        rest = (f"{positive[name]:.2g}" for name in ("train_loss", "dictionary_disagreement", "weights_disagreement"))
+        row(f"`{options}`", published, *scores, *rest)
+    images = [read_pages(path)[0].pixels[:504, :504, 0] for path in sorted(textures().glob("*/*"))]
+    tiles = np.reshape(images, (-1, 21, 24, 21, 24)).swapaxes(2, 3).reshape(-1, 24, 24)
+    labels = np.repeat(range(len(images)), 21 * 21)
+    score = mpidict.DiscriminativeDictionaryLearning(preset="paper").fit(tiles, labels).score(tiles, labels)
+    print(f"\nAs printed, one agent, trained and tested on the same {len(tiles)} tiles: {score:.1%}")
+
+
+def tables(_):
+    head("Table", "Score", "scikit-learn, linear", "`linear`", "`d4l`")
+    for name, loss, (X, y) in [
+        ("digits", "logistic", datasets.load_digits(return_X_y=True)),
+        ("breast cancer", "logistic", datasets.load_breast_cancer(return_X_y=True)),
+        ("two moons", "logistic", datasets.make_moons(1000, noise=0.15, random_state=0)),
+        ("Friedman 1", "squared", datasets.make_friedman1(2000, noise=0.5, random_state=0)),
+        ("diabetes", "squared", datasets.load_diabetes(return_X_y=True)),
+    ]:
+        train, test, known, truth = train_test_split(X, y, random_state=0)
+        models = [
+            make_pipeline(StandardScaler(), LogisticRegression() if loss == "logistic" else Ridge()),
+            mpidict.RegularizedDiffusion(loss=loss, n_agents=8),
+            mpidict.DiscriminativeDictionaryLearning(loss=loss, n_agents=8),
+        ]
+        scores = (f"{model.fit(train, known).score(test, truth):.3f}" for model in models)
+        row(name, "accuracy" if loss == "logistic" else "R²", *scores)
+
+
+def conflicting_agents(loss):
+    """Five agents whose samples follow different models, so that it matters how their risks are weighted."""
+    rng = np.random.default_rng(0)
+    owners, X = np.repeat(range(5), 200), rng.normal(size=(1000, 6))
+    truths = np.array([1, -1, 0.5, 0, 0, 0]) + 0.7 * rng.normal(size=(5, 6))
+    scores = (X * truths[owners]).sum(axis=1)
+    return X, (rng.random(1000) < expit(scores)) if loss == "logistic" else scores + rng.normal(size=1000), owners
+
+
+def minimizer(X, y, shares, loss, alpha, ridge, lower=-np.inf, upper=np.inf):
+    """By L-BFGS-B on w = u − v with u, v ≥ 0, which makes ℓ1 smooth. `shares` weights the samples."""
+
+    def objective(halves):
+        w = np.subtract(*halves.reshape(2, -1))
+        s = X @ w
+        values, slopes = (np.logaddexp(0, s) - y * s, expit(s) - y) if loss == "logistic" else ((s - y) ** 2 / 2, s - y)
+        gradient = X.T @ (shares * slopes) + ridge * w
+        return shares @ values + alpha * halves.sum() + ridge * w @ w / 2, np.r_[gradient, -gradient] + alpha
+
+    bounds = [(0, upper)] * X.shape[1] + [(0, -lower)] * X.shape[1]
+    found = minimize(objective, np.zeros(len(bounds)), jac=True, bounds=bounds, tol=1e-14)
+    return np.subtract(*found.x.reshape(2, -1))
+
+
+def distances_to_minimizers(loss, regularizer, rounds):
+    """Relative distance of the learned model from the Perron-weighted minimizer, and from the unweighted one."""
+    X, y, owners = conflicting_agents(loss)
+    model = mpidict.RegularizedDiffusion(
+        loss=loss, weights=DIRECTED, rounds=rounds, batch_size=128, **regularizer, **AS_POSED
+    ).fit(X, y, owners)
+    exact = (minimizer(X, y, p[owners] / 200, loss, **regularizer) for p in (PERRON, np.full(5, 0.2)))
+    return [np.linalg.norm(model.coef_.ravel() - w) / np.linalg.norm(w) for w in exact]
+
+
+def steady_state(step, span, alpha=0.05, smoothing=0.1):
+    """Theorem 2's two errors, averaged over `span`/`step` rounds: of the centroid, and of the agents about it."""
+    X, y, owners = conflicting_agents("squared")
+
+    def smoothed_cost(w):
+        huber = np.where(abs(w) < alpha * smoothing, w**2 / (2 * smoothing), alpha * (abs(w) - alpha * smoothing / 2))
+        return PERRON[owners] / 200 @ (X @ w - y) ** 2 / 2 + huber.sum()
+
+    target = minimize(smoothed_cost, np.zeros(6), tol=1e-10).x
+    settling, rounds, errors = round(8 / step), round((8 + span) / step), []
+    recipe = Recipe("linear", "squared", alpha=alpha, ridge=0, step=step, smoothing=smoothing, batch_size=1, **AS_POSED)
+    with Network(Ranks(), Layout(topology=Graph.from_weights(DIRECTED))) as network:
+        learner = Training(network, recipe, Labelled(X, y, owners), None, 0).learner
+        for index in range(rounds):
+            learner.advance(index)
+            agents = learner.parameters[:, :-1]
+            centroid = PERRON @ agents
+            errors.append([((centroid - target) ** 2).sum(), ((agents - centroid) ** 2).sum()])
+    return np.mean(errors[settling:], axis=0)
+
+
+def ten_agents(seed):
+    """Section 4 of the paper. Exact accuracies of the worst agent's classifier and of the best linear one."""
+    rng = np.random.default_rng(seed)
+    noise, owners = rng.uniform(0.5, 1.5, 10), np.repeat(range(10), 5000)
+    labels, mean = rng.choice([-1, 1], len(owners)), np.r_[1.0, 1.0, np.zeros(18)]
+    X = labels[:, None] * mean + noise[owners, None] * rng.normal(size=(len(owners), 20))
+    model = mpidict.RegularizedDiffusion(preset="paper", n_agents=10, topology="random:0.2", random_state=seed)
+
+    def accuracy(w):
+        return ndtr(w @ mean / np.linalg.norm(w) / noise).mean()
+
+    return min(accuracy(w[0]) for w in model.fit(X, labels, owners).agent_coef_), accuracy(mean)
+
+
+def linear(_):
+    head("Loss", "Regularizer", "From the Perron-weighted minimizer", "From the unweighted one")
+    for loss in ("logistic", "squared"):
+        for name, regularizer in REGULARIZERS.items():
+            row(loss, name, *(f"{distance:.1%}" for distance in distances_to_minimizers(loss, regularizer, 4000)))
+    head("μ", "Centroid's squared error", "Agents' squared spread")
+    steps = [0.02, 0.01, 0.005, 0.0025]
+    errors = [steady_state(step, 100) for step in steps]
+    for step, pair in zip(steps, errors, strict=True):
+        row(step, *(f"{error:.2g}" for error in pair))
+    row("power of μ", *(f"{power:.2f}" for power in np.polyfit(np.log(steps), np.log(errors), 1)[0]))
+    head("Seed", "Worst agent", "Best linear classifier")
+    for seed in range(3):
+        row(seed, *(f"{accuracy:.2%}" for accuracy in ten_agents(seed)))
+
+
+def main():
+    parts = {part.__name__: part for part in (defaults, paper, tables, linear)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
+    parser.add_argument("--ranks", type=int, default=1, help="for the runs on textures")
+    arguments = parser.parse_args()
+    chosen = arguments.parts or list(parts)
+    if not set(chosen) <= set(parts):
+        parser.error(f"the parts are {', '.join(parts)}")
+    if {"defaults", "paper"} & set(chosen) and not os.environ.get("MPIDICT_DATA"):
+        parser.error("set MPIDICT_DATA to the folder that holds textures/")
+    for name in chosen:
+        parts[name](arguments.ranks)
+
+
+if __name__ == "__main__":
+    main()
