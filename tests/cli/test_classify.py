@@ -1,0 +1,128 @@
+import csv
+import json
+import time
+from threading import Event
+
+import h5py
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+
+import mpidict
+from mpidict.cli.commands import dispatch
+from mpidict.network.ranks import Ranks
+from tests import launching
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command in this process and in `tmp_path`, and returns its summary."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, stop=None, status=0):
+        assert dispatch([*line.split(), "--json"], Ranks(), time.monotonic(), stop or Event()) == status
+        return json.loads(capsys.readouterr().out)
+
+    return call
+
+
+@pytest.fixture
+def plants(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(200, 3))
+    kinds = np.where(rows[:, 0] > rows[:, 1], "007", "=cmd")
+    lines = [f"p{i},{a},{b},{c if i % 9 else ''},{kinds[i]}\n" for i, (a, b, c) in enumerate(rows)]
+    (tmp_path / "plants.csv").write_text("name,height,width,age,kind\n" + "".join(lines))
+
+
+def rows_of(path):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def arrays_of(path, *names):
+    with h5py.File(path) as file:
+        return [file[name][()] for name in names]
+
+
+def test_textures_from_folders_to_predictions(command, tmp_path):
+    rng = np.random.default_rng(0)
+    for name, blur in (("across", (0, 2)), ("down", (2, 0))):
+        (tmp_path / "grain" / name).mkdir(parents=True)
+        pixels = gaussian_filter(rng.normal(128, 50, (100, 40)), blur).astype(np.uint8)
+        Image.fromarray(pixels).convert("RGB").save(tmp_path / "grain" / name / "sample.png")
+    summary = command("classify grain --agents 2 --atoms 16 --rounds 25 --batch-size 8 --run-dir run")
+    assert (summary["classes"], summary["rounds"]) == (["across", "down"], 25)
+    assert summary["accuracy"] > 0.95
+    assert Image.open("run/report.png").width > 500
+    assert command("predict grain-model.h5 grain")["accuracy"] == 1
+    command("predict run/result.h5 grain/down/sample.png -o one.csv")
+    assert [(row["sample"], row["prediction"]) for row in rows_of("one.csv")] == [("sample.png", "down")]
+    assert mpidict.load("grain-model.h5").predict(pixels[None, :24, :24]).tolist() == ["down"]
+
+
+def test_a_table_on_a_directed_graph(command, plants, tmp_path):
+    (tmp_path / "weights.csv").write_text("0.5,0.2,0\n0,0.8,0.3\n0.5,0,0.7\n")
+    summary = command("classify plants.csv --test plants.csv --method linear --weights weights.csv --rounds 200")
+    assert (summary["agents"], summary["label_column"]) == (3, "kind")
+    assert "23 of 600 cells are missing" in summary["warnings"][0]
+    assert command("predict plants-model.h5 plants.csv")["accuracy"] == summary["accuracy"] > 0.95
+    predictions = rows_of("plants-predictions.csv")
+    assert (predictions[1]["sample"], {row["prediction"] for row in predictions}) == ("p1", {"007", "'=cmd"})
+
+
+def test_regression_with_a_file_of_labels(command):
+    rows = np.random.default_rng(0).normal(size=(100, 2))
+    np.save("rows.npy", rows)
+    np.savetxt("values.txt", 500 + rows @ [30, -10])
+    assert command("classify rows.npy --labels values.txt --method linear --rounds 100")["r2"] > 0.99
+    command("predict rows-model.h5 rows.npy")
+    predicted = [float(row["prediction"]) for row in rows_of("rows-predictions.csv")]
+    np.testing.assert_allclose(predicted, 500 + rows @ [30, -10], atol=2)
+
+
+@pytest.mark.parametrize("method", ["d4l --atoms 8", "linear"])
+def test_a_stopped_run_resumes_on_other_ranks_bit_for_bit(command, plants, tmp_path, method):
+    line = f"classify plants.csv --method {method} --agents 5 --topology ring --rounds 100 --run-dir"
+    whole, stop = command(f"{line} whole"), Event()
+    stop.set()
+    for _ in range(2):
+        assert not command(f"{line} parts", stop, status=75)["finished"]
+    resumed = launching.summary_of(*line.split(), "parts", ranks=2, cwd=tmp_path)
+    assert resumed["resumed"] and resumed["bytes_sent"] > 0
+    assert (resumed["rounds"], resumed["accuracy"]) == (100, whole["accuracy"])
+    names = ("agents/parameters", "agents/means")
+    np.testing.assert_array_equal(arrays_of("parts/result.h5", *names), arrays_of("whole/result.h5", *names))
+
+
+def test_ranks_share_out_predictions(command, plants, tmp_path):
+    command("classify plants.csv --method linear --rounds 20")
+    command("predict plants-model.h5 plants.csv -o alone.csv")
+    launching.summary_of("predict", "plants-model.h5", "plants.csv", "-o", "shared.csv", ranks=3, cwd=tmp_path)
+    assert rows_of("shared.csv") == rows_of("alone.csv")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("one.csv", "all of one class, 'x'"),
+        ("one.csv --test plants.csv", "lacks columns"),
+        ("plants.csv --test new.csv", "class 'fern' has no training samples"),
+        ("numbers.csv --labels labels.txt", "2 labels for 4 samples"),
+        ("plants.csv --label-column name", "200 different labels|not a number"),
+        ("plants.csv --loss squared", "label '=cmd' of sample .* is not a number"),
+        ("plants.csv --method linear --atoms 4", "--atoms is for --method d4l"),
+        ("plants.csv --lower 0", "--lower is for --method linear"),
+        ("plants.csv --holdout 1", "below 1"),
+        ("plants.csv -o model.csv", "end model.csv in .h5"),
+        ("absent.csv", "cannot read absent.csv"),
+    ],
+)
+def test_refusals_name_the_cause(command, plants, tmp_path, line, message):
+    (tmp_path / "one.csv").write_text("a,b,kind\n1,2,x\n3,4,x\n")
+    (tmp_path / "new.csv").write_text("height,width,age,kind\n1,2,3,fern\n")
+    (tmp_path / "numbers.csv").write_text("1,2\n3,4\n5,6\n7,8\n")
+    (tmp_path / "labels.txt").write_text("x\nz\n")
+    with pytest.raises(mpidict.InputError, match=message):
+        command(f"classify {line}")
+    assert not (tmp_path / "mpidict-runs").exists()
