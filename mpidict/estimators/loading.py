@@ -13,6 +13,8 @@ _ESTIMATORS = {
     "bicluster": "Biclustering",
     "dictionary": "DictionaryLearning",
     "denoise": "DictionaryLearning",
+    "d4l": "DiscriminativeDictionaryLearning",
+    "linear": "RegularizedDiffusion",
 }
 
 

@@ -16,7 +16,8 @@ from mpidict.network.network import Network
 class DiffusionSettings:
     """`step` is μ, and `smoothing` δ, which follows μ if None. `batch_size` is for each agent.
 
-    With `anneal` the step falls to 0 over the second half of the run.
+    With `anneal` the step falls to 0 over the second half of the run. It falls as a cube, which leaves
+    many small steps to work off the bias of order μ that agents with unlike data have.
     """
 
     regularizer: Regularizer
@@ -79,7 +80,7 @@ class RegularizedDiffusionLearner:
     def advance(self, index: int) -> np.ndarray:
         """Round `index`. Returns each agent's loss on its batch."""
         settings = self.settings
-        step = settings.step * (min(1, 2 * (1 - index / settings.rounds)) if settings.anneal else 1)
+        step = settings.step * (min(1, 2 * (1 - index / settings.rounds)) ** 3 if settings.anneal else 1)
         signals, targets = self.shares.draw(self.seed, index, settings.batch_size)
         rows, weights = signals[:, :, 0], self.unpack(self.parameters)["weights"]
         losses, slopes = self.risk.evaluate(rows @ weights, targets)
