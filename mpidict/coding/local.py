@@ -47,7 +47,7 @@ class LocalSolver:
         A cold start is zero codes, with the targets as residuals. `weights` is shaped like `codes`.
         Returns the number of samples that ran out of steps.
         """
-        if not self._solvers:
+        if self._blocks.shape[1] == 1:
             self._solve_single_atoms(residuals, codes, weights)
             return 0
 
