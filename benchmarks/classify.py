@@ -85,7 +85,16 @@ def classify(options, ranks):
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
         places = ["--run-dir", folder, "-o", f"{folder}/model.h5", "--json", "--quiet"]
-        command = [*launcher, sys.executable, "-m", "mpidict", "classify", textures(), *options.split(), *places]
+        command = [
+            *launcher,
+            sys.executable,
+            "-m",
+            "mpidict",
+            "classify",
+            textures(),
+            *options.split(),
+            *places,
+        ]
         return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=1800).stdout)
 
 
@@ -100,9 +109,14 @@ def defaults(ranks):
 def paper(ranks):
     head("Options", "Paper", "As printed", "`--positive`", "Its loss", "Its RV(D)", "Its RV(W)")
     for published, options in PAPER_RUNS:
-        signed, positive = (classify(f"--preset paper {options} {more}", ranks) for more in ("", "--positive"))
+        signed, positive = (
+            classify(f"--preset paper {options} {more}", ranks) for more in ("", "--positive")
+        )
         scores = (f"{run['agent_accuracy']:.1%}" for run in (signed, positive))
-        rest = (f"{positive[name]:.2g}" for name in ("train_loss", "dictionary_disagreement", "weights_disagreement"))
+        rest = (
+            f"{positive[name]:.2g}"
+            for name in ("train_loss", "dictionary_disagreement", "weights_disagreement")
+        )
         row(f"`{options}`", published, *scores, *rest)
     images = [read_pages(path)[0].pixels[:504, :504, 0] for path in sorted(textures().glob("*/*"))]
     tiles = np.reshape(images, (-1, 21, 24, 21, 24)).swapaxes(2, 3).reshape(-1, 24, 24)
@@ -136,7 +150,11 @@ def conflicting_agents(loss):
     owners, X = np.repeat(range(5), 200), rng.normal(size=(1000, 6))
     truths = np.array([1, -1, 0.5, 0, 0, 0]) + 0.7 * rng.normal(size=(5, 6))
     scores = (X * truths[owners]).sum(axis=1)
-    return X, (rng.random(1000) < expit(scores)) if loss == "logistic" else scores + rng.normal(size=1000), owners
+    return (
+        X,
+        (rng.random(1000) < expit(scores)) if loss == "logistic" else scores + rng.normal(size=1000),
+        owners,
+    )
 
 
 def minimizer(X, y, shares, loss, alpha, ridge, lower=-np.inf, upper=np.inf):
@@ -145,7 +163,9 @@ def minimizer(X, y, shares, loss, alpha, ridge, lower=-np.inf, upper=np.inf):
     def objective(halves):
         w = np.subtract(*halves.reshape(2, -1))
         s = X @ w
-        values, slopes = (np.logaddexp(0, s) - y * s, expit(s) - y) if loss == "logistic" else ((s - y) ** 2 / 2, s - y)
+        values, slopes = (
+            (np.logaddexp(0, s) - y * s, expit(s) - y) if loss == "logistic" else ((s - y) ** 2 / 2, s - y)
+        )
         gradient = X.T @ (shares * slopes) + ridge * w
         return shares @ values + alpha * halves.sum() + ridge * w @ w / 2, np.r_[gradient, -gradient] + alpha
 
@@ -169,12 +189,16 @@ def steady_state(step, span, alpha=0.05, smoothing=0.1):
     X, y, owners = conflicting_agents("squared")
 
     def smoothed_cost(w):
-        huber = np.where(abs(w) < alpha * smoothing, w**2 / (2 * smoothing), alpha * (abs(w) - alpha * smoothing / 2))
+        huber = np.where(
+            abs(w) < alpha * smoothing, w**2 / (2 * smoothing), alpha * (abs(w) - alpha * smoothing / 2)
+        )
         return PERRON[owners] / 200 @ (X @ w - y) ** 2 / 2 + huber.sum()
 
     target = minimize(smoothed_cost, np.zeros(6), tol=1e-10).x
     settling, rounds, errors = round(8 / step), round((8 + span) / step), []
-    recipe = Recipe("linear", "squared", alpha=alpha, ridge=0, step=step, smoothing=smoothing, batch_size=1, **AS_POSED)
+    recipe = Recipe(
+        "linear", "squared", alpha=alpha, ridge=0, step=step, smoothing=smoothing, batch_size=1, **AS_POSED
+    )
     with Network(Ranks(), Layout(topology=Graph.from_weights(DIRECTED))) as network:
         learner = Training(network, recipe, Labelled(X, y, owners), None, 0).learner
         for index in range(rounds):
@@ -191,7 +215,9 @@ def ten_agents(seed):
     noise, owners = rng.uniform(0.5, 1.5, 10), np.repeat(range(10), 5000)
     labels, mean = rng.choice([-1, 1], len(owners)), np.r_[1.0, 1.0, np.zeros(18)]
     X = labels[:, None] * mean + noise[owners, None] * rng.normal(size=(len(owners), 20))
-    model = mpidict.RegularizedDiffusion(preset="paper", n_agents=10, topology="random:0.2", random_state=seed)
+    model = mpidict.RegularizedDiffusion(
+        preset="paper", n_agents=10, topology="random:0.2", random_state=seed
+    )
 
     def accuracy(w):
         return ndtr(w @ mean / np.linalg.norm(w) / noise).mean()
@@ -203,7 +229,11 @@ def linear(_):
     head("Loss", "Regularizer", "From the Perron-weighted minimizer", "From the unweighted one")
     for loss in ("logistic", "squared"):
         for name, regularizer in REGULARIZERS.items():
-            row(loss, name, *(f"{distance:.1%}" for distance in distances_to_minimizers(loss, regularizer, 4000)))
+            row(
+                loss,
+                name,
+                *(f"{distance:.1%}" for distance in distances_to_minimizers(loss, regularizer, 4000)),
+            )
     head("μ", "Centroid's squared error", "Agents' squared spread")
     steps = [0.02, 0.01, 0.005, 0.0025]
     errors = [steady_state(step, 100) for step in steps]
@@ -217,7 +247,9 @@ def linear(_):
 
 def main():
     parts = {part.__name__: part for part in (defaults, paper, tables, linear)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--ranks", type=int, default=1, help="for the runs on textures")
     arguments = parser.parse_args()

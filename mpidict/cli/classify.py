@@ -22,7 +22,10 @@ from mpidict.tasks.classify.recipe import METHODS, Recipe
 from mpidict.tasks.classify.training import Labelled, Training
 
 _HOLDOUT = 0.25
-_ONLY_FOR = {"d4l": ("atoms", "positive", "freeze_dictionary"), "linear": ("smoothing", "lower", "upper", "weights")}
+_ONLY_FOR = {
+    "d4l": ("atoms", "positive", "freeze_dictionary"),
+    "linear": ("smoothing", "lower", "upper", "weights"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     data.add_argument("--labels", type=Path, metavar="FILE", help="the labels of a table that has none")
     data.add_argument("--test-labels", type=Path, metavar="FILE", help="the same for --test")
-    data.add_argument("--encoding", help="of text files that are not Unicode, such as cp1252")
+    data.add_argument("--encoding", help="of a text file (default: detected)")
     data.add_argument(
         "--classes-per-agent",
         type=options.count,

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--labels", type=Path, metavar="FILE", help="true labels of a table that has none, to score"
     )
-    parser.add_argument("--encoding", help="of text files that are not Unicode, such as cp1252")
+    parser.add_argument("--encoding", help="of a text file (default: detected)")
     options.add_json(parser)
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 

@@ -30,7 +30,7 @@ class D4LSettings:
     """`step` is ε and `decay` ξ. `batch_size` is for each agent.
 
     `gains` multiply the gradients of the atoms, the weights and the bias. With `damped` the Lagrangian is
-    augmented: agents also move towards their neighbours. The paper has neither, but in the warm-up.
+    augmented: agents also move towards their neighbours. The paper has neither. The warm-up always has both.
     """
 
     n_atoms: int
@@ -56,7 +56,7 @@ class D4L:
         self, network: Network, shares: Shares, risk: Risk, settings: D4LSettings, seed: int
     ) -> None:
         self.network, self.shares, self.risk, self.settings, self.seed = network, shares, risk, settings, seed
-        graph, local = network.graph, network.local
+        graph, local, dtype = network.graph, network.local, shares.samples.dtype
         weights = dict(zip(zip(graph.targets, graph.sources, strict=True), graph.weights, strict=True))
         if any(not np.isclose(weight, weights.get(edge[::-1], 0)) for edge, weight in weights.items()):
             raise InputError("D4L needs an undirected graph with symmetric weights")
@@ -64,7 +64,7 @@ class D4L:
         self.n_edges, self.edges = len(pairs), slice(*np.searchsorted(pairs[:, 0], [local.start, local.stop]))
         self._owners = pairs[self.edges, 0] - local.start
         self._neighbours = np.searchsorted(network.sources, pairs[self.edges, 1])
-        self._pulls = network.weights[self._owners, self._neighbours].astype(np.float32)
+        self._pulls = network.weights[self._owners, self._neighbours].astype(dtype)
         self.influence = np.full(len(local), 1 / network.n_agents)
 
         # Agents share a seed, not data: that is all the common start they need.
@@ -72,10 +72,10 @@ class D4L:
         self._atoms_shape = atoms.shape
         self._weights_shape = (settings.features.count(settings.n_atoms) + 1, risk.n_scores)
         start = np.concatenate([atoms / lengths(atoms), np.zeros(self._weights_shape)], axis=None)
-        self.parameters = np.tile(start.astype(np.float32), (len(local), 1))
-        self.multipliers = np.zeros((len(self._owners), len(start)), np.float32)
+        self.parameters = np.tile(start.astype(dtype), (len(local), 1))
+        self.multipliers = np.zeros((len(self._owners), len(start)), dtype)
         self.forces = np.zeros_like(self.parameters)  # Σ_j Λ_ij
-        compile_once(network, self.parameters.dtype)
+        compile_once(network, dtype)
 
     def unpack(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
         """Views of the dictionary and the weights."""

@@ -19,6 +19,7 @@ class Rows:
     """Samples that are the rows of a matrix."""
 
     values: np.ndarray
+    dtype = np.dtype(np.float64)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -54,6 +55,7 @@ class Tiles:
     starts: np.ndarray
     widths: np.ndarray
     shape: tuple[int, int]
+    dtype = np.dtype(np.float32)  # of the signals; pixels have no more precision, and there are many
 
     @classmethod
     def from_stack(cls, stack: np.ndarray) -> Self:
@@ -87,7 +89,7 @@ class Tiles:
         patches -= patches[..., :1].copy()
         patches -= patches.mean(axis=-1, keepdims=True)
         norms = np.linalg.norm(patches, axis=-1, keepdims=True)
-        return (patches / np.where(norms > 0, norms, 1)).astype(np.float32)
+        return (patches / np.where(norms > 0, norms, 1)).astype(self.dtype)
 
     def random_atoms(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Blurred noise. Atoms of white noise are so unlike patches that half of them would never come into use."""
@@ -134,7 +136,9 @@ def deal_by_class(targets: np.ndarray, n_agents: int, each: int, rng: np.random.
         )
     seen_by: list[list[int]] = [[] for _ in range(n_classes)]
     for agent in range(n_agents):
-        for label in np.lexsort((rng.random(n_classes), np.array([len(agents) for agents in seen_by])))[:each]:
+        for label in np.lexsort((rng.random(n_classes), np.array([len(agents) for agents in seen_by])))[
+            :each
+        ]:
             seen_by[label].append(agent)
     owners = np.empty(len(targets), int)
     for label, agents in enumerate(seen_by):

@@ -63,7 +63,9 @@ def test_textures_from_folders_to_predictions(command, tmp_path):
 
 def test_a_table_on_a_directed_graph(command, plants, tmp_path):
     (tmp_path / "weights.csv").write_text("0.5,0.2,0\n0,0.8,0.3\n0.5,0,0.7\n")
-    summary = command("classify plants.csv --test plants.csv --method linear --weights weights.csv --rounds 200")
+    summary = command(
+        "classify plants.csv --test plants.csv --method linear --weights weights.csv --rounds 200"
+    )
     assert (summary["agents"], summary["label_column"]) == (3, "kind")
     assert "23 of 600 cells are missing" in summary["warnings"][0]
     assert command("predict plants-model.h5 plants.csv")["accuracy"] == summary["accuracy"] > 0.95
@@ -98,7 +100,9 @@ def test_a_stopped_run_resumes_on_other_ranks_bit_for_bit(command, plants, tmp_p
 def test_ranks_share_out_predictions(command, plants, tmp_path):
     command("classify plants.csv --method linear --rounds 20")
     command("predict plants-model.h5 plants.csv -o alone.csv")
-    launching.summary_of("predict", "plants-model.h5", "plants.csv", "-o", "shared.csv", ranks=3, cwd=tmp_path)
+    launching.summary_of(
+        "predict", "plants-model.h5", "plants.csv", "-o", "shared.csv", ranks=3, cwd=tmp_path
+    )
     assert rows_of("shared.csv") == rows_of("alone.csv")
 
 

@@ -13,7 +13,8 @@ X, Y = datasets.make_blobs(120, 4, centers=3, cluster_std=4, random_state=0)
 
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
 @pytest.mark.parametrize(
-    "estimator", [DiscriminativeDictionaryLearning(16, rounds=25, batch_size=16), RegularizedDiffusion(rounds=25)]
+    "estimator",
+    [DiscriminativeDictionaryLearning(16, rounds=25, batch_size=16), RegularizedDiffusion(rounds=25)],
 )
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learn_conventions(estimator, loss):
@@ -42,9 +43,14 @@ def test_learning_the_dictionary_beats_freezing_it_in_regression():
 def test_linear_defaults_match_scikit_learn():
     rows = (X - X.mean(axis=0)) / X.std(axis=0)
     ours = RegularizedDiffusion(n_agents=3, rounds=2000).fit(rows, Y)
-    np.testing.assert_allclose(ours.predict_proba(rows), LogisticRegression().fit(rows, Y).predict_proba(rows), atol=0.03)
+    np.testing.assert_allclose(
+        ours.predict_proba(rows), LogisticRegression().fit(rows, Y).predict_proba(rows), atol=0.03
+    )
     values = 1000 + rows @ [30, 0, -10, 5]
-    ours, theirs = RegularizedDiffusion(loss="squared", rounds=500).fit(rows, values), Ridge().fit(rows, values)
+    ours, theirs = (
+        RegularizedDiffusion(loss="squared", rounds=500).fit(rows, values),
+        Ridge().fit(rows, values),
+    )
     np.testing.assert_allclose([*ours.coef_, ours.intercept_], [*theirs.coef_, theirs.intercept_], atol=0.05)
 
 
@@ -53,6 +59,13 @@ def test_coefficients_and_bounds_are_in_the_units_of_the_data():
     model = RegularizedDiffusion(loss="squared", lower=0, upper=20, rounds=300).fit(rows, X @ [1, -1, 1, 0])
     np.testing.assert_allclose(model.coef_[[0, 1, 3]], [20, 0, 0], atol=1e-9)
     np.testing.assert_allclose(model.predict(rows), rows @ model.coef_ + model.intercept_, atol=1e-8)
+
+
+def test_d4l_ignores_columns_that_never_varied():
+    model = DiscriminativeDictionaryLearning(8, rounds=10).fit(np.c_[X, np.full((120, 2), [7, np.nan])], Y)
+    np.testing.assert_array_equal(
+        *(model.transform(np.c_[X, np.full((120, 2), value)]) for value in (7, 1e5))
+    )
 
 
 def test_a_missing_value_counts_as_the_training_mean():
@@ -67,7 +80,11 @@ def test_a_missing_value_counts_as_the_training_mean():
     ("estimator", "rows", "labels"),
     [
         (DiscriminativeDictionaryLearning(8, rounds=20, preset="paper", batch_size=4), X, Y),
-        (DiscriminativeDictionaryLearning(8, rounds=5, positive=True), np.resize(X, (120, 8, 16)), Y.astype(str)),
+        (
+            DiscriminativeDictionaryLearning(8, rounds=5, positive=True),
+            np.resize(X, (120, 8, 16)),
+            Y.astype(str),
+        ),
         (RegularizedDiffusion(0.01, loss="squared", upper=np.float64(1), rounds=20), X, X[:, 0]),
     ],
 )

@@ -23,14 +23,21 @@ def learner_on(topology, risk, features=SIGNED, **changes):
     rng = np.random.default_rng(0)
     settings = replace(D4LSettings(7, features, DECAY, 0.3, (1, 1, 1), 5, 4), **changes)
     with Network(Ranks(), Layout(topology=topology, threads=1)) as network:
-        rows, numbers = Rows(rng.normal(size=(60, 5)).astype(np.float32) / 3), np.arange(60)
-        yield D4L(network, Shares(rows, numbers % 3, numbers % network.n_agents, network.local), risk, settings, 0)
+        rows, numbers = Rows(rng.normal(size=(60, 5)) / 3), np.arange(60)
+        yield D4L(
+            network, Shares(rows, numbers % 3, numbers % network.n_agents, network.local), risk, settings, 0
+        )
 
 
 def codes_by_scikit_learn(atoms, signals, positive):
     strength = (ALPHA + RIDGE) / atoms.shape[1]
     solver = linear_model.ElasticNet(
-        strength, l1_ratio=ALPHA / (ALPHA + RIDGE), fit_intercept=False, positive=positive, tol=1e-14, max_iter=10**5
+        strength,
+        l1_ratio=ALPHA / (ALPHA + RIDGE),
+        fit_intercept=False,
+        positive=positive,
+        tol=1e-14,
+        max_iter=10**5,
     )
     return solver.fit(atoms.T, signals.reshape(-1, atoms.shape[1]).T).coef_.reshape(*signals.shape[:2], -1)
 
@@ -54,7 +61,9 @@ def test_gradient_through_the_elastic_net_matches_finite_differences(risk, split
             atoms, weights = learner.unpack(parameters).values()
             codes = codes_by_scikit_learn(atoms, signals, positive)
             if warming:
-                return ((signals - codes @ atoms) ** 2).sum(-1).mean() / 2 + learner_penalty.value(codes).mean()
+                return ((signals - codes @ atoms) ** 2).sum(-1).mean() / 2 + learner_penalty.value(
+                    codes
+                ).mean()
             parts = np.concatenate([codes.clip(0), (-codes).clip(0)], axis=-1) if split else codes
             scores = parts.sum(axis=1) @ weights[:-1] + weights[-1]
             return risk.evaluate(scores, targets)[0].mean() + DECAY * (weights[:-1] ** 2).sum()
@@ -72,7 +81,7 @@ def test_gradient_through_the_elastic_net_matches_finite_differences(risk, split
 
 def test_undamped_rounds_are_algorithm_1():
     """Equations (16) to (19) to the letter, with separate multipliers for the two directions of an edge."""
-    with learner_on(EDGES, LogisticRisk(3, True), replace(SIGNED, tol=1e-7), damped=False) as learner:
+    with learner_on(EDGES, LogisticRisk(3, True), damped=False) as learner:
         agents = learner.parameters.astype(float)
         multipliers = {pair: np.zeros(agents.shape[1]) for edge in EDGES for pair in (edge, edge[::-1])}
         for index, step in enumerate([0.3, 0.3, 0.3, 0.2]):
@@ -85,8 +94,10 @@ def test_undamped_rounds_are_algorithm_1():
             for i, j in multipliers:
                 multipliers[i, j] += step * (agents[i] - agents[j])
             learner.advance(index)
-        np.testing.assert_allclose(learner.parameters, agents, atol=1e-4)
-        np.testing.assert_allclose(learner.multipliers, [multipliers[pair] for pair in sorted(multipliers)], atol=1e-4)
+        np.testing.assert_allclose(learner.parameters, agents, atol=1e-9)
+        np.testing.assert_allclose(
+            learner.multipliers, [multipliers[pair] for pair in sorted(multipliers)], atol=1e-9
+        )
         assert learner.network.rounds == 4
 
 

@@ -1,7 +1,14 @@
 import numpy as np
 import pytest
 
-from benchmarks.classify import DIRECTED, PERRON, REGULARIZERS, distances_to_minimizers, steady_state, ten_agents
+from benchmarks.classify import (
+    DIRECTED,
+    PERRON,
+    REGULARIZERS,
+    distances_to_minimizers,
+    steady_state,
+    ten_agents,
+)
 from mpidict.errors import InputError
 from mpidict.learning.regularized import perron_vector
 from mpidict.network.graphs import Graph

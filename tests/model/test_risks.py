@@ -9,7 +9,9 @@ from mpidict.model.regularizers import Regularizer
 from mpidict.model.risks import LogisticRisk, SquaredRisk
 
 
-@pytest.mark.parametrize("risk", [LogisticRisk(4), LogisticRisk(4, True), LogisticRisk(2, True), SquaredRisk()])
+@pytest.mark.parametrize(
+    "risk", [LogisticRisk(4), LogisticRisk(4, True), LogisticRisk(2, True), SquaredRisk()]
+)
 def test_gradient_matches_finite_differences(risk):
     scores, target = np.random.default_rng(0).normal(size=risk.n_scores), np.array(1)
     numerical = approx_fprime(scores, lambda point: risk.evaluate(point, target)[0])
@@ -22,7 +24,9 @@ def test_two_pinned_classes_give_the_binary_logistic_loss(score, sign):
     assert loss == pytest.approx(np.logaddexp(0, -sign * score))
 
 
-@given(st.floats(-3, 3), st.floats(0, 1), st.floats(0, 1), st.floats(0.05, 1), st.sampled_from([-9, -0.5, 0.2]))
+@given(
+    st.floats(-3, 3), st.floats(0, 1), st.floats(0, 1), st.floats(0.05, 1), st.sampled_from([-9, -0.5, 0.2])
+)
 def test_smoothed_gradient_is_that_of_the_moreau_envelope(point, alpha, ridge, smoothing, lower):
     def envelope(w):
         def cost(u):

@@ -77,13 +77,19 @@ def test_arrays_have_their_labels_last_or_not_at_all(tmp_path):
     np.save(tmp_path / "with.npy", values)
     np.save(tmp_path / "without.npy", values[:, :2])
     _, source = read_training_table(TableFile(tmp_path / "with.npy"), None)
-    found = [read_matching_table(TableFile(tmp_path / name), source, 2) for name in ("with.npy", "without.npy")]
+    found = [
+        read_matching_table(TableFile(tmp_path / name), source, 2) for name in ("with.npy", "without.npy")
+    ]
     assert [other.labels for other in found] == [["0", "1"], None]
 
 
 @pytest.mark.parametrize(
     ("test", "message"),
-    [("a,c\n1,2\n3,4\n", "lacks columns .* 'b'"), ("a,b\n1,2\n3,4\n", "no labels"), ("1,2,3\n4,5,6\n", "3 columns")],
+    [
+        ("a,c\n1,2\n3,4\n", "lacks columns .* 'b'"),
+        ("a,b\n1,2\n3,4\n", "no labels"),
+        ("1,2,3\n4,5,6\n", "3 columns"),
+    ],
 )
 def test_a_test_table_that_does_not_match_is_refused(tmp_path, test, message):
     with pytest.raises(InputError, match=message):
@@ -91,7 +97,8 @@ def test_a_test_table_that_does_not_match_is_refused(tmp_path, test, message):
 
 
 @pytest.mark.parametrize(
-    ("label", "loss", "last"), [("{0}.25", "squared", 29.25), ("{0},5", "squared", 29.5), ("{1}", "logistic", "2")]
+    ("label", "loss", "last"),
+    [("{0}.25", "squared", 29.25), ("{0},5", "squared", 29.5), ("{1}", "logistic", "2")],
 )
 def test_labels_decide_the_loss(tmp_path, label, loss, last):
     text = "a;b;y\n" + "".join(f"{i};{i % 7};{label.format(i, i % 3)}\n" for i in range(30))
@@ -113,7 +120,9 @@ def test_disagreement_is_equation_53():
             job.step()
             iterates.append(job.learner.parameters.copy())
     means = np.mean(iterates, axis=0)
-    assert job.history["weights_disagreement"][-1] == pytest.approx(np.linalg.norm(means - means[0], axis=1).mean())
+    assert job.history["weights_disagreement"][-1] == pytest.approx(
+        np.linalg.norm(means - means[0], axis=1).mean()
+    )
 
 
 def test_a_short_run_on_the_brodatz_textures(data_dir):

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from mpidict.store.reading import Archive
 
 _CHUNK = 2048  # signals coded at a time
-_FARTHEST = 1e6  # standard deviations; beyond, float32 would overflow in the coder
 _COLUMN_ARRAYS = ("fill", "centre", "scale")
 
 
@@ -79,8 +78,7 @@ class Model:
         values = self.columns.apply(inputs)
         if self.recipe.method == "linear":
             return Rows(np.c_[values, np.full(len(values), float(self.recipe.has_intercept))])
-        values = np.clip(values, -_FARTHEST, _FARTHEST) / np.sqrt(values.shape[1])
-        return Rows(np.c_[values, np.full(len(values), 0.5)].astype(np.float32))
+        return Rows(np.c_[values / np.sqrt(values.shape[1]), np.full(len(values), 0.5)])
 
     def targets(self, labels: np.ndarray) -> np.ndarray:
         """Labels as the risk takes them: class numbers, or scaled values."""
@@ -101,7 +99,7 @@ class Model:
         if self.features is None:
             return samples.signals(np.arange(len(samples)))[:, 0]
         atoms, size = self.arrays["dictionary"][None], max(1, _CHUNK // samples.n_parts)
-        pooled = np.empty((len(samples), len(self.arrays["weights"])), np.float32)
+        pooled = np.empty((len(samples), len(self.arrays["weights"])), atoms.dtype)
         for start in range(0, len(samples), size):
             index = np.arange(start, min(start + size, len(samples)))
             codes, _ = self.features.encode(atoms, samples.signals(index[None]), workers)

@@ -43,6 +43,7 @@ def read_training_table(file: TableFile, column: str | None) -> tuple[Matrix, di
         named = [name for name in cells.rows[0] if _LABEL_NAME.fullmatch(name)] if cells else []
         column = named[0] if len(named) == 1 else "-1"
     table = _read(file, column)
+    _warn_of_missing(file.path, table.values)
     source: dict[str, Any] = {"columns": table.column_names}
     if column is None:
         return table, source
@@ -67,14 +68,12 @@ def _find_labels(file: TableFile, source: dict[str, Any]) -> str | int | None:
         width = read_matrix(file.path, allow_missing=True).values.shape[1]
         return place if width == source.get("width") else None
     header = cells.rows[0]
-    if source.get("columns") and set(source["columns"]) <= set(header):
-        place = header.index(source["label_name"]) + 1 if source.get("label_name") in header else None
-    elif len(header) != source.get("width"):
-        place = None
+    if source.get("label_name") in header:
+        index = header.index(source["label_name"])
+        return cells.columns[index] if any(row[index] for row in cells.rows[1:]) else None
+    only_features = source.get("columns") and set(source["columns"]) <= set(header)
     return (
-        cells.columns[place - 1]
-        if place and any(row[place - 1] for row in cells.rows[len(cells.rows) > 1 :])
-        else None
+        cells.columns[place - 1] if place and len(header) == source["width"] and not only_features else None
     )
 
 
@@ -96,6 +95,7 @@ def read_matching_table(file: TableFile, source: dict[str, Any], n_features: int
         raise InputError(
             f"{file.path} has {values.shape[1]} columns of numbers, but the model was trained on {n_features}"
         )
+    _warn_of_missing(file.path, values)
     return Matrix(values, table.row_names, names, table.labels)
 
 
@@ -149,12 +149,13 @@ def _read(file: TableFile, column: str | int | None) -> Matrix:
     values, labels = table.dense().astype(float), table.labels
     if file.labels is not None:
         labels = read_labels(file.labels, count=count, names=table.row_names, encoding=file.encoding)
-    if missing := int(np.isnan(values).sum()):
-        warnings.warn(
-            f"{file.path}: {missing:,} of {values.size:,} cells are missing, and count as their column's training mean",
-            stacklevel=2,
-        )
     return Matrix(values, table.row_names, table.column_names, labels)
+
+
+def _warn_of_missing(path: Path, values: np.ndarray) -> None:
+    if missing := int(np.isnan(values).sum()):
+        cells = f"{missing:,} of {values.size:,} cells"
+        warnings.warn(f"{path}: {cells} are missing, and count as their column's training mean", stacklevel=2)
 
 
 def _suitable_loss(path: Path, labels: list[str]) -> str:

@@ -197,6 +197,11 @@ def _untrained(recipe: Recipe, train: Labelled) -> Model:
         columns = Columns.measure(
             train.inputs, recipe.standardizes and recipe.has_intercept, recipe.standardizes
         )
+        if (
+            recipe.method == "d4l"
+        ):  # atoms learn nothing of a column that never varied, so later values must not count
+            varies = np.fmax.reduce(train.inputs) > np.fmin.reduce(train.inputs)
+            columns = replace(columns, scale=np.where(varies, columns.scale, np.inf))
     elif recipe.method == "d4l":
         tile = train.inputs.shape
     else:
