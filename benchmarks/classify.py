@@ -1,17 +1,15 @@
 """D4L and regularized diffusion beside their papers' figures. About ten minutes of one core in all.
 
-    python benchmarks/classify.py [defaults] [paper] [tables] [linear] [--ranks N]
+    python -m benchmarks.classify [defaults] [paper] [tables] [linear] [--ranks N]
 
 The first two parts read MPIDICT_DATA/textures. The output is Markdown, as in docs/classify.md.
 """
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 from scipy.optimize import minimize
@@ -23,6 +21,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import mpidict
+from benchmarks.common import CORES, data
 from mpidict.formats.images import read_pages
 from mpidict.network.graphs import Graph
 from mpidict.network.network import Layout, Network
@@ -77,10 +76,6 @@ def head(*cells):
     print("|---" * len(cells) + "|")
 
 
-def textures():
-    return Path(os.environ["MPIDICT_DATA"], "textures")
-
-
 def classify(options, ranks):
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
@@ -91,7 +86,7 @@ def classify(options, ranks):
             "-m",
             "mpidict",
             "classify",
-            textures(),
+            data("textures"),
             *options.split(),
             *places,
         ]
@@ -118,7 +113,7 @@ def paper(ranks):
             for name in ("train_loss", "dictionary_disagreement", "weights_disagreement")
         )
         row(f"`{options}`", published, *scores, *rest)
-    images = [read_pages(path)[0].pixels[:504, :504, 0] for path in sorted(textures().glob("*/*"))]
+    images = [read_pages(path)[0].pixels[:504, :504, 0] for path in sorted(data("textures").glob("*/*"))]
     tiles = np.reshape(images, (-1, 21, 24, 21, 24)).swapaxes(2, 3).reshape(-1, 24, 24)
     labels = np.repeat(range(len(images)), 21 * 21)
     score = mpidict.DiscriminativeDictionaryLearning(preset="paper").fit(tiles, labels).score(tiles, labels)
@@ -251,13 +246,11 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
-    parser.add_argument("--ranks", type=int, default=1, help="for the runs on textures")
+    parser.add_argument("--ranks", type=int, default=CORES, help="for the runs on textures")
     arguments = parser.parse_args()
     chosen = arguments.parts or list(parts)
     if not set(chosen) <= set(parts):
         parser.error(f"the parts are {', '.join(parts)}")
-    if {"defaults", "paper"} & set(chosen) and not os.environ.get("MPIDICT_DATA"):
-        parser.error("set MPIDICT_DATA to the folder that holds textures/")
     for name in chosen:
         parts[name](arguments.ranks)
 
