@@ -10,6 +10,7 @@ from mpidict.learning.samples import PATCH
 from mpidict.tasks.classify.model import Model
 
 _MOST_BARS = 20
+_ROUNDING = 1e-6  # on a complete graph agents differ by no more
 
 
 def draw(path: Path, name: str, model: Model, values: dict[str, Any]) -> None:
@@ -24,12 +25,9 @@ def draw(path: Path, name: str, model: Model, values: dict[str, Any]) -> None:
         _curves(loss, "Loss", history, {"train_loss": "training batches", "test_loss": "test samples"})
         _curves(quality, f"Test {word} of the agents' own models", history, {score: word}, "no test samples")
         series = {f"{part}_disagreement": part for part in ("dictionary", "weights")}
-        differing = {key: part for key, part in series.items() if any(history.get(key, []))}
+        differing = {key: part for key, part in series.items() if max(history.get(key, [0])) > _ROUNDING}
         _curves(disagreement, "Disagreement of the agents' time averages", history, differing, "none")
-        if differing:
-            disagreement.set_yscale("log")
-            disagreement.yaxis.set_major_formatter("{x:g}")
-            disagreement.tick_params(which="minor", labelleft=False)
+        disagreement.set_ylim(bottom=0)
         if model.tile:
             atoms = model.arrays["dictionary"].reshape(-1, PATCH, PATCH, 1)
             figures.show_picture(learned, figures.mosaic(atoms), "Atoms")
