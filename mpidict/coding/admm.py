@@ -132,8 +132,11 @@ class Admm:
 
     def _solve_locally(self, state: _State, batch: Batch, accuracy: Accuracy) -> int:
         if self._local is None or self._local.scale != self._scale(state):
-            self._local = LocalSolver(self._blocks, self._penalty, self._scale(state), self._network.workers)
+            self._local = self._local_solver(self._scale(state))
         return self._local.solve(state.residuals, state.codes, batch.weights, accuracy)
+
+    def _local_solver(self, scale: float) -> LocalSolver:
+        return LocalSolver(self._blocks, self._penalty, scale, self._network.workers)
 
 
 def _rounding(like: np.ndarray) -> float:

@@ -38,6 +38,9 @@ class Diffusion:
         """Equation (54)."""
         return self._penalty.codes(duals @ self._blocks.transpose(0, 2, 1), batch.weights)
 
+    def _fit(self, codes: np.ndarray) -> np.ndarray:
+        return codes * self._blocks if self._blocks.shape[1] == 1 else codes @ self._blocks
+
     def solve(self, batch: Batch, start: Coding | None) -> Coding:
         """`start` is an earlier coding of the same samples."""
         network, step, tol = self._network, self._step, self._settings.tol
@@ -47,8 +50,7 @@ class Diffusion:
         converged, count = self._settings.rounds is not None, 0
         for test in self._settings.schedule(network.n_agents):
             count += 1
-            codes = self._codes(duals, batch)
-            fit = codes * self._blocks if self._blocks.shape[1] == 1 else codes @ self._blocks
+            fit = self._fit(self._codes(duals, batch))
             adapted = duals - step * (self._curvature * duals - shares + fit)  # (31a) with (58) or (70)
             if box is not None and penalized:
                 adapted -= _STIFFNESS * shrink(adapted, box)  # (36b)
