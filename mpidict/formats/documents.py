@@ -1,0 +1,251 @@
+"""Reading documents: a folder of text files, JSON Lines, a table, a line each, or a ready term matrix."""
+
+import json
+import re
+import tempfile
+import warnings
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.formats.arrays import holds_arrays
+from mpidict.formats.cells import read_cells
+from mpidict.formats.dates import read_dates
+from mpidict.formats.matrices import read_matrix
+from mpidict.formats.parts import listed, refuse_name, split_name
+from mpidict.formats.text import read_text
+
+_TEXT_NAMES = ("text", "body", "content", "document", "article", "message", "abstract")
+_ID_NAMES = ("id", "_id", "doc_id", "docid")
+_JSON = (".jsonl", ".ndjson", ".json")
+_HEAD = 100  # JSON objects, in which the keys are looked for
+_MATRIX_ROWS = 256
+
+# Where a document stands in its file, and its text, id, label and date; None where there is no such column.
+_Record = tuple[int, str, str | None, str | None, str | None]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which columns, or JSON keys, hold what. The text and the id are looked for if they are not named."""
+
+    text: str | None = None
+    id: str | None = None
+    label: str | None = None
+    date: str | None = None
+    date_format: str | None = None
+
+
+class Texts:
+    """Texts kept in a scratch file, so that a long stream costs no memory."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._ends = [0]
+        weakref.finalize(self, self._file.close)
+
+    def append(self, text: str) -> None:
+        try:
+            self._ends.append(self._ends[-1] + self._file.write(text.encode(errors="replace")))
+        except OSError as error:
+            raise InputError(f"cannot keep the texts in {tempfile.gettempdir()}: {error.strerror}") from error
+
+    def __getitem__(self, rows: Iterable[int]) -> list[str]:
+        texts = []
+        for row in rows:
+            self._file.seek(self._ends[row])
+            texts.append(self._file.read(self._ends[row + 1] - self._ends[row]).decode())
+        return texts
+
+
+@dataclass(frozen=True)
+class Documents:
+    """`contents[rows]` is a list of texts, or rows of a sparse term matrix. An empty label is an unknown one."""
+
+    contents: Any
+    ids: list[str]
+    labels: list[str] | None = None
+    dates: list[date] | None = None
+
+
+def read_documents(source: str | Path, columns: Columns, encoding: str | None = None) -> Documents:
+    """`source` may be `FILE:NAME` to pick a sheet or an array. Documents with no id are numbered from 1."""
+    path, part = split_name(source)
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if path.is_dir():
+        records = _from_folder(path, columns, encoding)
+    elif holds_arrays(path):
+        return _from_matrix(source, columns)
+    elif suffix in _JSON or (suffix == ".txt" and columns == Columns()):
+        refuse_name(path, part)
+        lines = ((number, line) for number, line in enumerate(_lines(path, encoding), 1) if line.strip())
+        plain: Iterator[_Record] = ((number, line, str(number), None, None) for number, line in lines)
+        records = _from_json(path, lines, columns) if suffix in _JSON else plain
+    else:
+        records = _from_table(source, columns, encoding)
+    texts, ids, labels, dates, places = Texts(), list[str](), [], [], []
+    for place, text, name, label, day in records:
+        texts.append(text)
+        ids.append(str(len(ids) + 1) if name is None else name)
+        if label is not None:
+            labels.append(label)
+        if day is not None:
+            dates.append(day)
+            places.append(place)
+    if not ids:
+        raise InputError(f"{path} holds no documents")
+    return Documents(texts, ids, labels or None, read_dates(path, dates, places, columns.date_format) or None)
+
+
+def _lines(path: Path, encoding: str | None) -> Iterator[str]:
+    """Plain UTF-8, which is what long streams come in, is never in memory all at once."""
+    try:
+        with path.open(encoding="utf-8") as file:
+            chunks = iter(lambda: file.read(1 << 20), "")
+            plain = encoding is None and not any("\0" in chunk or "\x1a" in chunk for chunk in chunks)
+    except UnicodeDecodeError:
+        plain = False
+    if plain:
+        with path.open(encoding="utf-8") as file:
+            yield from (line.lstrip("\ufeff") for line in file)  # files that were joined have several marks
+    else:
+        yield from read_text(path, encoding).split("\n")
+
+
+def _from_folder(folder: Path, columns: Columns, encoding: str | None) -> Iterator[_Record]:
+    """In the order of the names, numbers by value. The one column is `folder`, which may be the label."""
+    if columns not in (Columns(), Columns(label="folder")):
+        raise InputError(f"{folder} is a folder, whose files have no columns but for --label-column folder")
+    names = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
+    names = [name for name in names if not any(part.startswith((".", "__MACOSX")) for part in name.parts)]
+    names.sort(
+        key=lambda name: (re.sub(r"\d+", lambda run: run[0].zfill(20), name.as_posix()).casefold(), name)
+    )
+    skipped, guessed = [], []
+    for name in names:
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                text = read_text(folder / name, encoding)
+        except InputError as error:
+            if "is not a text file" not in str(error):
+                raise
+            skipped.append(name.as_posix())
+            continue
+        guessed += caught or []
+        yield 0, text, name.as_posix(), name.parent.as_posix() if columns.label else None, None
+    if skipped:
+        warnings.warn(f"left out of {folder}, as they are not text: {listed(skipped)}", stacklevel=1)
+    if guessed:
+        others = f" (and {len(guessed) - 1} more files)" if len(guessed) > 1 else ""
+        warnings.warn(f"{guessed[0].message}{others}", stacklevel=1)
+
+
+def _from_json(path: Path, lines: Iterator[tuple[int, str]], columns: Columns) -> Iterator[_Record]:
+    records = _json_objects(path, lines)
+    head = list(islice(records, _HEAD))
+    if not head:
+        return
+    names = list(dict.fromkeys(key for _, record in head for key in record))
+    lengths = {key: len(value) for key, value in head[0][1].items() if isinstance(value, str)}
+    text = columns.text or _named(names, _TEXT_NAMES) or _longest(path, lengths)
+    wanted = text, columns.id or _named(names, _ID_NAMES), columns.label, columns.date
+    keys = [key if key is None or key in names else _named(names, [key]) or key for key in wanted]
+    for line, record in chain(head, records):
+        body, name, label, day = (None if key is None else _field(path, line, record, key) for key in keys)
+        yield line, body or "", name, label, day
+
+
+def _json_objects(path: Path, lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, dict[str, Any]]]:
+    for line, value in _json_values(path, lines):
+        if not isinstance(value, dict | str):
+            raise InputError(f"{path}, line {line}: a document must be a JSON object")
+        yield line, value if isinstance(value, dict) else {"text": value}
+
+
+def _json_values(path: Path, lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, Any]]:
+    """A value on each line, or else one array of them. Numbers stay as they were written."""
+    decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=lambda _: None, strict=False)
+    for count, (number, line) in enumerate(lines):
+        whole = count == 0 and line.lstrip().startswith("[")
+        numbers = [number]
+        if whole:
+            numbers, parts = map(list, zip(*chain([(number, line)], lines), strict=True))
+            line = "\n".join(str(part).rstrip("\n") for part in parts)
+        try:
+            value = decoder.decode(line.strip())
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"{path}, line {numbers[error.lineno - 1]}: not valid JSON ({error.msg})"
+            ) from error
+        except RecursionError as error:
+            raise InputError(f"{path}, line {number}: the JSON is nested too deeply") from error
+        yield from ((number, item) for item in (value if whole else [value]))
+
+
+def _field(path: Path, line: int, record: dict[str, Any], key: str) -> str:
+    if key not in record:
+        raise InputError(f"{path}, line {line}: no {key!r}; this document has {listed(list(record))}")
+    parts = record[key] if isinstance(record[key], list) else [record[key]]
+    if any(isinstance(part, dict | list) for part in parts):
+        raise InputError(f"{path}, line {line}: {key!r} holds a nested object, not text")
+    return " ".join(str(part) for part in parts if part is not None).strip()
+
+
+def _from_table(source: str | Path, columns: Columns, encoding: str | None) -> Iterator[_Record]:
+    cells = read_cells(source, encoding)
+    first = cells.rows[0]
+    text = columns.text or _named(first, _TEXT_NAMES)
+    wanted = text, columns.id or _named(first, _ID_NAMES), columns.label, columns.date
+    indices = [None if column is None else cells.find_column(column) for column in wanted]
+    if (index := indices[0]) is None:
+        lengths = [sum(len(row[column]) for row in cells.rows) for column in range(len(first))]
+        index = indices[0] = int(np.argmax(lengths))
+        if len(first) > 1:
+            _say_guessed(cells.path, f"column {cells.columns[index]}")
+    # With no name to go by, a first row is a heading if its text is as short as one.
+    named = any(column and not column.removeprefix("-").isdecimal() for column in wanted)
+    header = named or len(first[index].split()) <= 2
+    for line, row in zip(cells.lines[header:], cells.rows[header:], strict=True):
+        name, label, day = (None if column is None else row[column] for column in indices[1:])
+        yield line, row[index], name, label, day
+
+
+def _named(names: Sequence[str], usual: Sequence[str]) -> str | None:
+    folded = {name.strip().casefold(): name for name in names}
+    return next((folded[name.casefold()] for name in usual if name.casefold() in folded), None)
+
+
+def _longest(path: Path, lengths: dict[str, int]) -> str:
+    if not lengths:
+        raise InputError(f"the first document of {path} has no text; name its key with --text-column")
+    key = max(lengths, key=lengths.__getitem__)
+    if len(lengths) > 1:
+        _say_guessed(path, repr(key))
+    return key
+
+
+def _say_guessed(path: Path, column: str) -> None:
+    warnings.warn(
+        f"the text of {path} is taken from {column}, its longest; --text-column names another", stacklevel=1
+    )
+
+
+def _from_matrix(source: str | Path, columns: Columns) -> Documents:
+    from scipy.sparse import csr_array, vstack
+
+    if columns != Columns(label=columns.label):
+        raise InputError(f"{source} is a term matrix, which has no text, id or date column")
+    matrix = read_matrix(source, label_column=columns.label)
+    starts = range(0, matrix.values.shape[0], _MATRIX_ROWS)
+    rows = vstack([csr_array(matrix.values[row : row + _MATRIX_ROWS].astype(float)) for row in starts], "csr")
+    if (negative := np.flatnonzero(rows.data < 0)).size:
+        row, column = np.searchsorted(rows.indptr, negative[0], side="right"), rows.indices[negative[0]] + 1
+        raise InputError(f"{source}, row {row}, column {column}: a term matrix cannot have negative entries")
+    return Documents(rows, [str(number + 1) for number in range(rows.shape[0])], matrix.labels)
