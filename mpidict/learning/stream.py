@@ -1,0 +1,46 @@
+"""What the learners of a stream of documents have in common."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mpidict.network.network import Network
+
+
+class StreamLearner(ABC):
+    """Scores documents and learns from them, collectively. Every rank passes the same documents.
+
+    Documents are non-negative sparse rows of unit ℓ`norm` length, or empty, and may grow wider from call
+    to call. Between calls a learner is plain arrays, and holds no network.
+
+    Attributes
+    ----------
+    atoms : this rank's `rows` of the `n_atoms` atoms.
+    history : (those atoms, 2); fading sums of each one's use, and of the documents that came in its time.
+    steps : calls of `learn` so far.
+    """
+
+    norm = 2
+
+    def __init__(self) -> None:
+        self.atoms = csr_array((0, 0), dtype=np.float32)
+        self.history = np.zeros((0, 2))
+        self.n_atoms = self.steps = 0
+
+    @abstractmethod
+    def offsets(self, network: Network) -> np.ndarray:
+        """Agent k owns atoms `offsets[k]` to `offsets[k + 1]`."""
+
+    @abstractmethod
+    def rows(self, network: Network) -> slice:
+        """The atoms that this rank holds."""
+
+    @abstractmethod
+    def score(self, network: Network, documents: Any) -> np.ndarray:
+        """How badly the atoms explain each document; zero for an empty one."""
+
+    @abstractmethod
+    def learn(self, network: Network, documents: Any, scores: np.ndarray) -> None:
+        """Add atoms and move them. `scores` are those that the documents have beforehand."""
