@@ -10,6 +10,7 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "DictionaryLearning": "estimators.learning",
     "InputError": "errors",
+    "NoveltyDetector": "estimators.novelty",
     "denoise": "estimators.denoising",
     "gather": "estimators.encoding",
     "load": "estimators.loading",

@@ -17,6 +17,7 @@ COMMANDS = {
     "denoise": "remove noise from images, or fill in missing pixels",
     "learn": "learn a dictionary from a matrix of samples",
     "encode": "compute the sparse codes of samples with a learned dictionary",
+    "novelty": "find the documents of a stream that are on new topics",
 }
 
 

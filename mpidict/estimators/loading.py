@@ -13,6 +13,7 @@ _ESTIMATORS = {
     "bicluster": "Biclustering",
     "dictionary": "DictionaryLearning",
     "denoise": "DictionaryLearning",
+    "novelty": "NoveltyDetector",
 }
 
 

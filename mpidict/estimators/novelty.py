@@ -1,0 +1,214 @@
+"""Novel document detection, in scikit-learn's conventions."""
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from scipy.sparse import csr_array, issparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from mpidict.coding.terms import widened
+from mpidict.errors import InputError, check_count
+from mpidict.estimators.arguments import agree_on_seed, join, real_array
+from mpidict.network.network import Layout, Network
+from mpidict.tasks.novelty.detector import Detector, default_block_size
+from mpidict.tasks.novelty.job import blocks_by_count
+from mpidict.tasks.novelty.settings import PAPER_AGENTS, PAPER_TOPOLOGY, Settings
+from mpidict.tasks.novelty.storage import load_detector, save_detector, stored_settings
+from mpidict.tasks.novelty.vocabulary import Vocabulary, english_stop_words
+
+if TYPE_CHECKING:
+    from mpidict.store.reading import Archive
+
+_RENAMED = {"atoms": "n_components", "neighbours": "n_neighbors", "seed": "random_state"}
+
+
+class NoveltyDetector(BaseEstimator):
+    """Scores each block of a stream of documents against what it has learned, then learns from the block.
+
+    Documents are strings, or the rows of a non-negative term matrix. With `comm`, every rank makes
+    every call with the same documents. Parameters take effect at `fit`, or at the first `partial_fit`;
+    None stands for the default of the method and preset.
+
+    Parameters
+    ----------
+    method : "distributed", "online-l1" or "batch-l1".
+    n_components : the most atoms there may be; 2000 by default.
+    alpha, ridge : the penalties on the codes.
+    loss : "squared" or "huber", for the distributed method.
+    n_neighbors : similar documents of its block that a score is evened out with; 10 by default.
+    threshold : a higher score is novel. By default it is set from held-out documents on known topics.
+    block_size : for `fit`; by default 1000, or a fifth of a shorter stream.
+    preset : "paper" for the published algorithm and settings.
+    n_agents, topology, solver, tol, rounds, step, comm : as in `sparse_encode`.
+    random_state : seed of all that is random.
+
+    Attributes
+    ----------
+    scores_, novel_ : arrays of (n_documents,)
+        For the documents of the last `fit` or `partial_fit`, as they arrived. Higher is more novel,
+        and the first block's scores are NaN.
+    topics_ : list of dict
+        Their emerging topics: `block`, `documents`, `words`, and the index of a `typical` document.
+    components_ : sparse array of (n_atoms, n_terms)
+        With `comm`, this rank's atoms; the ℓ1 methods have all atoms on every rank.
+    vocabulary_ : dict from word to column; empty for a term matrix.
+
+    Examples
+    --------
+    >>> detector = NoveltyDetector().partial_fit(["wheat harvest prices", "wheat prices fall"] * 4)
+    >>> detector.partial_fit(["wheat harvest prices fall", "comet lights the sky"]).scores_.argmax().item()
+    1
+    """
+
+    def __init__(
+        self,
+        method: str = "distributed",
+        *,
+        n_components: int | None = None,
+        alpha: float | None = None,
+        ridge: float | None = None,
+        loss: str | None = None,
+        n_neighbors: int | None = None,
+        threshold: float | None = None,
+        block_size: int | None = None,
+        preset: str | None = None,
+        n_agents: int | None = None,
+        topology: Any = None,
+        solver: str | None = None,
+        tol: float | None = None,
+        rounds: int | None = None,
+        step: float | None = None,
+        random_state: Any = 0,
+        comm: Any = None,
+    ) -> None:
+        self.method, self.n_components, self.alpha, self.ridge = method, n_components, alpha, ridge
+        self.loss, self.n_neighbors, self.threshold = loss, n_neighbors, threshold
+        self.block_size, self.preset, self.n_agents, self.topology = block_size, preset, n_agents, topology
+        self.solver, self.tol, self.rounds, self.step = solver, tol, rounds, step
+        self.random_state, self.comm = random_state, comm
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Start afresh, and go through X in blocks."""
+        documents, count = self._checked(X)
+        size = default_block_size(count) if self.block_size is None else self.block_size
+        check_count("block_size", size)
+        self._start()
+        return self._observe(documents, blocks_by_count(count, size))
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Take X as the next block."""
+        documents, count = self._checked(X)
+        if not self.__sklearn_is_fitted__():
+            self._start()
+        return self._observe(documents, [np.arange(count)])
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Minus the scores that X would get as the next block: as in scikit-learn, lower is more abnormal."""
+        check_is_fitted(self)
+        with self._network() as network:
+            return -self._detector.score(network, self._checked(X)[0])
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The threshold less the score, which is negative for a novel document."""
+        scores = -self.score_samples(X)
+        return self._detector.threshold(scores) - scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        """−1 for a novel document and 1 for any other. Nothing is learned."""
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one HDF5 file, for `mpidict.load` and `mpidict novelty --detector`."""
+        from mpidict.store.writing import write
+
+        check_is_fitted(self)
+        with self._network() as network:
+            write(Path(path), network.world, save_detector(self._detector, network))
+
+    @property
+    def components_(self) -> csr_array:
+        return widened(self._detector.learner.atoms, len(self._detector.vocabulary.frequencies))
+
+    @property
+    def vocabulary_(self) -> dict[str, int]:
+        return self._detector.vocabulary.columns
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_detector") and self._detector.blocks > 0
+
+    @classmethod
+    def _from_archive(cls, archive: "Archive", comm: Any) -> Self:
+        settings = stored_settings(archive)
+        model = cls(
+            **{_RENAMED.get(name, name): value for name, value in asdict(settings).items()}, comm=comm
+        )
+        model.n_agents, model.topology = archive.values["agents"], archive.values["topology"]
+        model._lay_out(settings)
+        with model._network() as network:
+            model._detector = load_detector(archive, network, model._layout, settings)
+        return model
+
+    def _start(self) -> None:
+        values = {name: getattr(self, _RENAMED.get(name, name)) for name in asdict(Settings())}
+        values["seed"] = agree_on_seed(self.random_state, join(self.comm))
+        settings = Settings(**values)
+        self._lay_out(settings)
+        self._detector = Detector(self._layout, settings, Vocabulary(english_stop_words()))
+
+    def _lay_out(self, settings: Settings) -> None:
+        agents, topology = (PAPER_AGENTS, PAPER_TOPOLOGY) if settings.agents_join else (None, "auto")
+        agents = agents if self.n_agents is None else self.n_agents
+        self._layout = Layout(
+            agents, topology if self.topology is None else self.topology, seed=settings.seed
+        )
+
+    def _network(self) -> Network:
+        """Made anew for each call, so that between calls the estimator is plain arrays."""
+        return Network(join(self.comm), self._layout)
+
+    def _observe(self, documents: Any, blocks: list[np.ndarray]) -> Self:
+        verdicts, topics = [], []
+        with self._network() as network:
+            for rows in blocks:
+                verdicts.append(self._detector.observe(network, documents[rows[0] : rows[-1] + 1]))
+                number = self._detector.blocks - 1
+                topics += [
+                    {"block": number, **topic, "typical": int(rows[topic["typical"]])}
+                    for topic in verdicts[-1].topics
+                ]
+        self.scores_ = np.concatenate([verdict.scores for verdict in verdicts])
+        self.novel_, self.topics_ = np.concatenate([verdict.novel for verdict in verdicts]), topics
+        return self
+
+    def _checked(self, X: Any) -> tuple[Any, int]:
+        """A list of strings or a CSR array, and how many documents it has."""
+        world = join(self.comm)
+        documents = world.together(lambda: _documents(X))
+        size = (len(documents), sum(map(len, documents))) if isinstance(documents, list) else documents.shape
+        if len(set(world.allgather(size))) > 1:
+            raise InputError("every rank must pass the same documents")
+        return documents, size[0]
+
+
+def _documents(X: Any) -> Any:
+    if isinstance(X, str | bytes):
+        raise InputError("X must be a list of documents, not one string")
+    if not issparse(X) and getattr(X, "ndim", 1) == 1 and hasattr(X, "__iter__"):
+        X = list(X)
+        if any(isinstance(item, str) for item in X):
+            for index, item in enumerate(X):
+                if not isinstance(item, str):
+                    raise InputError(
+                        f"document {index} is {type(item).__name__}, not a string like the others"
+                    )
+            return X
+    matrix = X if issparse(X) else real_array(X, "X")
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise InputError(
+            f"X must be one or more strings, or a matrix of (n_documents, n_terms); got {matrix.shape}"
+        )
+    return csr_array(matrix.astype(float))

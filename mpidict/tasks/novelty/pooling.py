@@ -1,0 +1,60 @@
+"""Evening out scores among the similar documents of a block.
+
+It is a topic that is new, and one document is noisy evidence of its topic. This uses the documents
+alone, which every agent sees.
+"""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.sparse import block_diag, csr_array, vstack
+
+from mpidict.coding.terms import row_numbers
+from mpidict.network.ranks import Ranks, split_evenly
+
+_OWN_WEIGHT = 0.02  # against squared cosines: a document with no close neighbour keeps most of its own score
+_OWN_SHARE = 0.3
+_FLOOR = 0.01  # added to what is explained, before its logarithm is taken
+_SWEEPS = 10
+_REACH = 4000  # documents; a longer block is linked in runs, which keeps the cost linear
+_ROWS = 256
+
+
+def link(ranks: Ranks, documents: Any, n_neighbours: int) -> csr_array:
+    """The squared cosine from each of the unit rows to its nearest others. Collective."""
+    count = documents.shape[0]
+    runs = pairwise(split_evenly(count, math.ceil(count / _REACH)))
+    return block_diag([_link_run(ranks, documents[start:stop], n_neighbours) for start, stop in runs], "csr")
+
+
+def _link_run(ranks: Ranks, documents: Any, n_neighbours: int) -> csr_array:
+    count, by_term = documents.shape[0], documents.T.tocsr()
+    mine, parts, kept = ranks.share(count), [], min(n_neighbours, count)
+    for start in range(mine.start, mine.stop, _ROWS):
+        cosines = (documents[start : min(start + _ROWS, mine.stop)] @ by_term).toarray()
+        np.fill_diagonal(cosines[:, start:], 0)
+        np.put_along_axis(cosines, np.argpartition(cosines, -kept)[:, :-kept], 0, axis=1)
+        parts.append(csr_array(cosines**2))
+    return vstack([part for theirs in ranks.allgather(parts) for part in theirs], format="csr")
+
+
+def pool(links: Any, scores: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Each `known` score evened out with the known ones around it; the others are zero.
+
+    A lone document on a new topic must not sink to the level of its distant neighbours. So a link counts
+    little if its far end has many closer ones, every document keeps a share of its own score, and the
+    mean is geometric in what is explained, which lets a score near 1 weigh most.
+    """
+    weakest = np.full(len(scores), np.inf)
+    np.minimum.at(weakest, row_numbers(links), links.data)
+    weights = links.copy()
+    weights.data *= np.minimum(1, links.data / weakest[links.indices]) ** 2
+    logs = np.log(np.maximum(1 - scores, 0) + _FLOOR)
+    own = np.column_stack([logs * known, known])
+    totals, spread = _OWN_WEIGHT + weights.sum(axis=1)[:, None], own
+    for _ in range(_SWEEPS):
+        spread = (_OWN_WEIGHT * own + weights @ spread) / totals
+    around = np.divide(spread[:, 0], spread[:, 1], out=logs.copy(), where=known)
+    return np.clip(1 + _FLOOR - np.exp(_OWN_SHARE * logs + (1 - _OWN_SHARE) * around), 0, 1) * known

@@ -1,0 +1,37 @@
+"""Emerging topics: the groups of similar documents among those that a block has flagged."""
+
+from typing import Any
+
+import numpy as np
+
+from mpidict.network.ranks import Ranks
+from mpidict.tasks.novelty.pooling import link
+
+_NEIGHBOURS = 10
+_RESOLUTION = 0.5  # of Louvain's method; its usual 1 cuts one topic into several
+_FEWEST = 3  # documents
+_COHESION = 0.03  # the least mean cosine between two documents of a topic
+_TOPICS = 10  # a block
+_TERMS = 8
+
+
+def find_topics(documents: Any, flagged: np.ndarray) -> list[dict[str, Any]]:
+    """Largest first; each has a count of `documents`, top `terms` as columns, and the row of a `typical` one."""
+    import networkx as nx
+
+    chosen = np.flatnonzero(flagged)
+    if len(chosen) < _FEWEST or not (links := link(Ranks(), documents[chosen], _NEIGHBOURS)).nnz:
+        return []
+    graph = nx.from_scipy_sparse_array(links + links.T)
+    groups = nx.community.louvain_communities(graph, resolution=_RESOLUTION, seed=0)
+    topics = []
+    for group in sorted((sorted(group) for group in groups), key=lambda group: (-len(group), group)):
+        members, size = documents[chosen[group]], len(group)
+        centre = members.sum(axis=0)
+        if size >= _FEWEST and centre @ centre - size >= _COHESION * size * (size - 1):
+            terms = np.argsort(-centre, kind="stable")[:_TERMS]
+            typical = chosen[group[np.argmax(members @ centre)]]
+            topics.append(
+                {"documents": size, "terms": terms[centre[terms] > 0].tolist(), "typical": int(typical)}
+            )
+    return topics[:_TOPICS]

@@ -1,0 +1,170 @@
+import copy
+import json
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
+from sklearn.metrics import roc_auc_score
+
+import mpidict
+from mpidict import InputError, NoveltyDetector
+from mpidict.tasks.novelty.vocabulary import words
+from tests.launching import script
+from tests.streams import stream, topic_words
+
+TEXTS, TOPICS = stream([[0, 1, 2], [0, 1, 2], [0, 1, 2, 3], [0, 1, 2, 3]])
+KINDS = {
+    "squared": {"n_agents": 3, "n_components": 70},
+    "huber": {"n_agents": 2, "loss": "huber"},
+    "online-l1": {"method": "online-l1"},
+    "batch-l1": {"method": "batch-l1"},
+    "online-l1 paper": {"method": "online-l1", "preset": "paper"},
+    "paper": {"preset": "paper", "n_agents": 2, "rounds": 10, "step": 0.15},
+}
+
+
+def fitted(documents=TEXTS, **parameters):
+    return NoveltyDetector(block_size=60, **parameters).fit(documents)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if "paper" not in kind])
+def test_a_topic_is_flagged_when_it_arrives_and_not_afterwards(kind):
+    detector, new = fitted(**KINDS[kind]), (TOPICS == 3) & (np.arange(240) < 180)
+    assert np.isnan(detector.scores_[:60]).all() and not detector.novel_[:60].any()
+    assert roc_auc_score(new[120:180], detector.scores_[120:180]) > 0.99
+    assert detector.novel_[new].mean() > 0.9 and detector.novel_[~new].mean() < 0.05
+    topic = max(detector.topics_, key=lambda topic: topic["documents"])
+    assert topic["block"] == 2 and new[topic["typical"]] and set(topic["words"][:5]) <= set(topic_words(3))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_stored_detector_goes_on_exactly_and_nothing_looks_ahead(kind, tmp_path):
+    whole, today = fitted(**KINDS[kind]), fitted(TEXTS[:120], **KINDS[kind])
+    np.testing.assert_array_equal(today.scores_, whole.scores_[:120])
+    assert not set(topic_words(3)) & set(today.vocabulary_)
+    today.save(tmp_path / "detector.h5")
+    tomorrow = mpidict.load(tmp_path / "detector.h5")
+    assert tomorrow.method == today.method
+    for start in (120, 180):
+        block, rows = TEXTS[start : start + 60], slice(start, start + 60)
+        np.testing.assert_array_equal(-tomorrow.score_samples(block), whole.scores_[rows])
+        np.testing.assert_array_equal(tomorrow.predict(block) == -1, whole.novel_[rows])
+        np.testing.assert_array_equal(tomorrow.partial_fit(block).scores_, whole.scores_[rows])
+
+
+def test_the_same_agents_give_the_same_scores_on_three_ranks(tmp_path):
+    source = """
+        import json, sys
+        from mpi4py import MPI
+        import mpidict
+        from tests.streams import stream
+
+        texts, results = stream([[0, 1, 2], [0, 1, 2], [0, 1, 2, 3], [0, 1, 2, 3]])[0], {}
+        for kind, parameters in json.loads(sys.argv[1]).items():
+            mpidict.NoveltyDetector(block_size=60, comm=MPI.COMM_WORLD, **parameters).fit(texts[:120]).save("d.h5")
+            detector = mpidict.load("d.h5", comm=MPI.COMM_WORLD).partial_fit(texts[120:180])
+            held = MPI.COMM_WORLD.allgather(detector.components_.shape[0])
+            results[kind] = detector.partial_fit(texts[180:]).scores_.tolist(), held
+        if MPI.COMM_WORLD.rank == 0:
+            print(json.dumps(results))
+    """
+    results = json.loads(script(source, 3, json.dumps(KINDS), cwd=tmp_path))
+    for kind, parameters in KINDS.items():
+        np.testing.assert_allclose(
+            results[kind][0], fitted(**parameters).scores_[180:], atol=1e-5, err_msg=kind
+        )
+    assert (
+        results["squared"][1] == [24, 23, 23]
+        and results["huber"][1][2] == 0
+        and results["paper"][1] == [2, 2, 2]
+    )
+
+
+@pytest.mark.parametrize("method", ["distributed", "online-l1", "batch-l1"])
+def test_empty_documents_score_zero_and_unseen_words_score_one(method):
+    detector = NoveltyDetector(method).partial_fit(["", "the"]).partial_fit(TEXTS[:60])
+    block = ["", "the and of it", "1234 !!", "xylophone quagmire", "東京で地震", *TEXTS[60:90]]
+    detector.partial_fit(block)
+    assert detector.scores_[:5] == pytest.approx([0, 0, 0, 1, 1], abs=1e-5)
+    assert detector.novel_[:5].tolist() == [False, False, False, True, True]
+    assert np.isfinite(detector.partial_fit([""]).scores_).all()
+
+
+def test_one_document_on_a_new_topic_is_not_evened_away():
+    block = TEXTS[60:119] + stream([[5]], size=1)[0]
+    detector = fitted(TEXTS[:60]).partial_fit(block)
+    assert detector.scores_.argmax() == 59 and detector.novel_[59]
+
+
+def test_repeats_of_one_document_raise_no_alarm_and_stop_adding_atoms():
+    detector = fitted([TEXTS[0]] * 240)
+    assert not detector.novel_.any() and detector.components_.shape[0] <= 30
+
+
+def test_a_full_dictionary_still_takes_in_new_topics():
+    texts, topics = stream([[0, 1]] * 4 + [[0, 1, 2]] * 2)
+    detector = fitted(texts, n_components=24, n_agents=2)
+    atoms = detector.components_
+    assert atoms.shape[0] == 24 and atoms.min() >= 0 and np.diff(atoms.indptr).max() <= 64
+    np.testing.assert_allclose(atoms.power(2).sum(axis=1), 1, rtol=1e-5)
+    assert detector.novel_[240:300][topics[240:300] == 2].all() and detector.novel_[300:].mean() < 0.1
+
+
+def test_matrices_of_counts_and_of_weights():
+    counts, expected = CountVectorizer().fit_transform(TEXTS), fitted().scores_
+    before = counts.copy()
+    for matrix in (counts, counts.tocsc(), counts.toarray().astype(np.uint8)):
+        np.testing.assert_allclose(fitted(matrix).scores_, expected, atol=0.02)
+    assert (before != counts).nnz == 0
+    scores = fitted(TfidfVectorizer().fit_transform(TEXTS)).scores_
+    assert roc_auc_score(TOPICS[120:180] == 3, scores[120:180]) > 0.99
+
+
+def test_a_given_threshold_decides_the_flags_alone():
+    detector = fitted(threshold=0.6)
+    np.testing.assert_array_equal(detector.novel_, detector.scores_ > 0.6)
+    np.testing.assert_array_equal(detector.scores_, fitted().scores_)
+
+
+def test_copies_and_clones():
+    detector = fitted(TEXTS[:120], alpha=0.1)
+    np.testing.assert_array_equal(copy.deepcopy(detector).score_samples(TEXTS), detector.score_samples(TEXTS))
+    with pytest.raises(NotFittedError):
+        clone(detector).predict(TEXTS)
+
+
+def test_words_of_other_scripts():
+    assert words("Straße, ÉTÉ; ﬁne 42 x हिन्दी 東京都") == ["strasse", "été", "fine", "हिन्दी", "東京", "京都"]
+
+
+@pytest.mark.parametrize(
+    ("parameters", "documents", "complaint"),
+    [
+        ({}, "one string", "list of documents"),
+        ({}, [], "one or more strings"),
+        ({}, ["text", None], "document 1 is NoneType"),
+        ({}, [[1, -1]], "negative"),
+        ({}, [[1, np.nan]], "finite"),
+        ({"method": "nmf"}, TEXTS, "method must be one of"),
+        ({"method": "online-l1", "ridge": 1}, TEXTS, "ridge belongs to the distributed method"),
+        ({"n_components": 0}, TEXTS, "number of atoms"),
+    ],
+)
+def test_bad_input_is_refused(parameters, documents, complaint):
+    with pytest.raises(InputError, match=complaint):
+        fitted(documents, **parameters)
+
+
+def test_a_detector_of_texts_refuses_a_matrix():
+    with pytest.raises(InputError, match="has learned from texts"):
+        fitted(TEXTS[:60]).partial_fit(np.ones((2, 900)))
+
+
+def test_newsgroups(data_dir):
+    with (data_dir / "text" / "newsgroups-stream.jsonl").open() as file:
+        records = [json.loads(line) for line in file][:1200]
+    known = {record["topic"] for record in records[:600]}
+    scores = NoveltyDetector(block_size=600).fit([record["text"] for record in records]).scores_
+    assert roc_auc_score([record["topic"] not in known for record in records[600:]], scores[600:]) > 0.93
