@@ -11,6 +11,7 @@ _HOMES = {
     "DictionaryLearning": "estimators.learning",
     "DiscriminativeDictionaryLearning": "estimators.supervised",
     "InputError": "errors",
+    "NoveltyDetector": "estimators.novelty",
     "RegularizedDiffusion": "estimators.supervised",
     "denoise": "estimators.denoising",
     "gather": "estimators.encoding",
