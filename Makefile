@@ -10,9 +10,9 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMPI_MCA_mpi_yield_when_idle := 1
 
-BENCHMARKS := speed memory denoise bicluster classify
+BENCHMARKS := speed rounds memory denoise novelty bicluster classify
 
-.PHONY: setup demo demo-196 test lint bench faults
+.PHONY: setup demo demo-196 test lint bench papers scale faults
 
 setup: .venv/.ready
 
@@ -47,6 +47,14 @@ bench: .venv/.peers
 	@status=0; for name in $(BENCHMARKS); do \
 		echo "== $$name"; $(BIN)/python -m benchmarks.$$name || status=1; \
 	done; exit $$status
+
+papers: .venv/.peers
+	$(BIN)/python -m benchmarks.papers
+	$(BIN)/python -m benchmarks.novelty paper l1
+	$(BIN)/python -m benchmarks.classify paper linear
+
+scale: setup
+	$(BIN)/python -m benchmarks.scale
 
 faults: setup
 	$(BIN)/python -m benchmarks.faults

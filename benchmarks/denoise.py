@@ -32,7 +32,9 @@ def with_spams(noisy, sigma):
     bound = (1.1 * sigma * size) ** 2
     start = np.asfortranarray(cosine_atoms(size, 196, slice(None)).T, np.float32)
     train = patches([noisy], 60_000, size, 0).T
-    atoms = spams.trainDL(train, D=start, K=196, batchsize=512, mode=4, lambda1=bound, iter=150, numThreads=CORES, verbose=False)
+    atoms = spams.trainDL(
+        train, D=start, K=196, batchsize=512, mode=4, lambda1=bound, iter=150, numThreads=CORES, verbose=False
+    )
     windows = sliding_window_view(noisy.astype(np.float32), (size, size))
     samples = windows.reshape(-1, size**2)
     means = samples.mean(axis=1, keepdims=True)

@@ -17,7 +17,7 @@ from mpidict.learning.split import SplitLearner
 from mpidict.model.constraints import AtomConstraint
 from mpidict.model.losses import Loss, make_loss
 from mpidict.model.penalties import ElasticNet
-from mpidict.network.launch import Launch
+from mpidict.network.launch import Launch, abort_on_uncaught_error
 from mpidict.network.network import Layout, Network
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.denoise.recipe import PAPER_SOLVER, PAPER_TOPOLOGY, DenoiseSettings, paper_recipe
@@ -170,7 +170,7 @@ def main():
     parser.add_argument("--full", action="store_true")
     full, launch = parser.parse_args().full, Launch()
     world = launch.join()
-    world.abort_on_uncaught_error()
+    abort_on_uncaught_error(world)
     world.on_root(step_sizes)
     natural_scenes(world, FULL if full else CUT)
     launch.leave()
