@@ -1,6 +1,6 @@
-"""Novel document detection beside nearest neighbours, NMF and the papers. About eight minutes on two cores.
+"""Novel document detection beside nearest neighbours, NMF and the papers. About a quarter of an hour on two cores.
 
-    python benchmarks/novelty.py [tdt2] [streams] [l1] [flat] [paper] [--ranks N]
+    python -m benchmarks.novelty [tdt2] [streams] [l1] [flat] [paper] [--ranks N]
 
 It reads MPIDICT_DATA/text. The output is Markdown, as in docs/novelty.md, and the exit status is 1 if a
 target is missed.
@@ -8,15 +8,12 @@ target is missed.
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 from scipy.io import loadmat
@@ -26,12 +23,13 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import normalize
 
+from benchmarks.common import data, on_ranks, show
 from mpidict import NoveltyDetector
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.novelty.pooling import link, pool
 from mpidict.tasks.novelty.vocabulary import Vocabulary, english_stop_words
+from tests.launching import finish, start
 
-TEXT = Path(os.environ.get("MPIDICT_DATA", "data"), "text")
 STREAMS = {"newsgroups-stream.jsonl": 600, "reuters.jsonl": 1000}
 PUBLISHED = {
     ("III", "complete"): [0.93, 0.91, 0.89, 0.91, 0.91, 0.92, 0.90, 0.87],
@@ -41,21 +39,21 @@ PUBLISHED = {
 }
 ARRIVALS = (1, 2, 5, 6, 8)  # the steps of Table IV that bring new topics
 CUT_TERMS = {"III": 1000, "IV": 2000}
-CUT_TRAINING, CUT_TEST, CUT_BLOCK, CUT_ROUNDS, CUT_STEP = 25, 200, 60, 100, 0.15
+CUT_TRAINING, CUT_TEST, CUT_BLOCK, CUT_ROUNDS, CUT_STEP = 20, 300, 60, 100, 0.15
 
 
 def load_tdt2():
     """Counts of the terms that are in at least 5 documents, and the topics. Rows are in topic order."""
-    data = loadmat(TEXT / "TDT2.mat")
-    counts = csr_array(data["fea"])
-    return counts[:, np.bincount(counts.indices) >= 5], data["gnd"].ravel()
+    stored = loadmat(data("text/TDT2.mat"))
+    counts = csr_array(stored["fea"])
+    return counts[:, np.bincount(counts.indices) >= 5], stored["gnd"].ravel()
 
 
 def table_iii_steps(topics, seed):
     """Chen's protocol, as (rows to learn, rows to score): 1000 random documents are scored after each of 8 blocks."""
     order = np.random.default_rng(seed).permutation(len(topics))
     training = np.sort(order[1000:])
-    return [(training[start : start + 1000], order[:1000]) for start in range(0, 8000, 1000)]
+    return [(training[row : row + 1000], order[:1000]) for row in range(0, 8000, 1000)]
 
 
 def stream_steps(blocks):
@@ -130,27 +128,24 @@ def distances(new, old):
 
 
 def read_stream(name):
-    with (TEXT / name).open() as file:
+    with data(f"text/{name}").open() as file:
         return [json.loads(line) for line in file]
 
 
-def launch(ranks, *arguments):
-    """What Python prints, as JSON, when run with `arguments` on `ranks` ranks."""
-    launcher = [os.environ.get("MPIRUN", "mpirun"), "-n", str(ranks)] if ranks > 1 else []
-    words = [*launcher, sys.executable, *map(str, arguments)]
-    return json.loads(subprocess.run(words, check=True, stdout=subprocess.PIPE, timeout=1800).stdout)
-
-
-def command(ranks, *arguments, start=("-m", "mpidict")):
+def command(ranks, *arguments, entry=("-m", "mpidict")):
+    """The summary of `mpidict novelty`; with `ranks` None there is no launcher."""
     with tempfile.TemporaryDirectory() as folder:
         output = ("-o", f"{folder}/scores.csv", "--run-dir", f"{folder}/run", "--json", "--quiet")
-        return launch(ranks, *start, "novelty", *arguments, *output)
+        done = finish(start([*entry, "novelty", *arguments, *output], ranks), 1800)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout)
 
 
 def tdt2_on_ranks(ranks, **parameters):
     """One seed of the protocol under MPI: its AUCs, each block's seconds, and the seconds of the whole launch."""
     began = time.perf_counter()
-    areas, seconds = launch(ranks, __file__, "--worker", json.dumps(parameters))
+    areas, seconds = on_ranks(ranks, "benchmarks.novelty", "--worker", json.dumps(parameters))
     return areas, seconds, time.perf_counter() - began
 
 
@@ -162,11 +157,6 @@ def worker(parameters):
     areas, seconds = evaluate_detector(counts, topics, steps, comm=MPI.COMM_WORLD, **parameters)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps([areas.tolist(), seconds]))
-
-
-def show(*cells, heading=False):
-    texts = [f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells]
-    print("\n" * heading + f"| {' | '.join(texts)} |" + ("\n|" + "---|" * len(cells)) * heading, flush=True)
 
 
 PEERS = ("10-NN", "NMF", "10-NN pooled", "NMF pooled")
@@ -191,7 +181,10 @@ def streams(ranks):
     show("Stream", "mpidict", "`--neighbours 0`", "`--loss huber`", *PEERS, "10-NN, hindsight", heading=True)
     margins = []
     for name, size in STREAMS.items():
-        records, common = read_stream(name), (TEXT / name, "--label-column", "topic", "--block-size", size)
+        records, common = (
+            read_stream(name),
+            (data(f"text/{name}"), "--label-column", "topic", "--block-size", size),
+        )
         texts, topics = (
             [record["text"] for record in records],
             np.array([record["topic"] for record in records]),
@@ -218,18 +211,18 @@ def streams(ranks):
 def l1(ranks):
     show("Data", "Method", "AUC", "SRE", "seconds, last block", heading=True)
     name, met = next(iter(STREAMS)), True
-    for data in ("TDT2, seed 0", name):
+    for source in ("TDT2, seed 0", name):
         rows = []
         for method in ("online-l1", "batch-l1"):
-            if data == name:
-                summary = command(ranks, TEXT / name, "--label-column", "topic", "--method", method)
+            if source == name:
+                summary = command(ranks, data(f"text/{name}"), "--label-column", "topic", "--method", method)
                 rows.append([summary["mean_auc"], summary["sre"], summary["blocks"][-1]["seconds"]])
             else:
                 areas, seconds, _ = tdt2_on_ranks(ranks, random_state=0, method=method)
                 rows.append([np.mean(areas), "", seconds[-1]])
-            show(data, f"`{method}`", *rows[-1])
+            show(source, f"`{method}`", *rows[-1])
         loss, gain = rows[1][0] - rows[0][0], rows[1][2] / rows[0][2]
-        show(data, "online against batch", -loss, "", f"{gain:.1f}× faster")
+        show(source, "online against batch", -loss, "", f"{gain:.1f}× faster")
         met &= loss <= 0.03 and gain >= 5
     return met
 
@@ -255,7 +248,7 @@ def flat(_):
             for index in np.concatenate([random.permutation(len(texts)) for _ in range(repeats)]):
                 kept = np.array(texts[index])[random.random(len(texts[index])) > 0.2]
                 print(json.dumps({"text": " ".join(kept)}), file=file, flush=True)
-            summary = command(1, file.name, "--atoms", 500, "--block-size", 600, start=("-c", MEASURED))
+            summary = command(None, file.name, "--atoms", 500, "--block-size", 600, entry=("-c", MEASURED))
         rows.append([np.median([block["seconds"] for block in summary["blocks"][-3:]]), summary["megabytes"]])
         show(summary["documents"], summary["terms"], rows[-1][0], round(rows[-1][1]))
     ratios = np.divide(rows[1], rows[0])
@@ -271,8 +264,7 @@ def paper_column(table, topology):
         ]
     else:
         steps = table_iv_steps(topics, 0, CUT_BLOCK)
-    used = np.unique(np.concatenate([rows for step in steps for rows in step]))
-    weights = normalize(Vocabulary(frozenset()).weigh(counts[used]).rows)
+    weights = normalize(Vocabulary(frozenset()).weigh(counts).rows)
     counts = counts[:, np.argsort(-weights.power(2).sum(axis=0))[: CUT_TERMS[table]]]
     cuts = {} if topology == "complete" else {"rounds": CUT_ROUNDS, "step": CUT_STEP}
     loss = "squared" if table == "III" else "huber"
@@ -291,9 +283,9 @@ def paper(ranks):
     for table, steps in (("III", range(1, 9)), ("IV", ARRIVALS)):
         show(f"Table {table}, step", *steps, "mean", heading=True)
         for topology in ("complete", "random:0.5"):
-            for source, results in (("paper", PUBLISHED), ("`--preset paper`", ours)):
+            for origin, results in (("paper", PUBLISHED), ("`--preset paper`", ours)):
                 areas = results[table, topology]
-                show(f"{topology}, {source}", *(f"{area:.2f}" for area in areas), np.mean(areas))
+                show(f"{topology}, {origin}", *(f"{area:.2f}" for area in areas), np.mean(areas))
     return True
 
 
@@ -310,8 +302,6 @@ def main():
         return worker(arguments.worker)
     if not set(arguments.parts) <= set(parts):
         parser.error(f"the parts are {', '.join(parts)}")
-    if not TEXT.is_dir():
-        parser.error(f"{TEXT} is missing: set MPIDICT_DATA to the folder of data sets")
     missed = [name for name in arguments.parts or parts if not parts[name](arguments.ranks)]
     return f"missed the target of {', '.join(missed)}" if missed else None
 
