@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from mpidict.store.rundir import RunDirectory
 from mpidict.store.writing import write
 from mpidict.tasks.classify.model import Model
 from mpidict.tasks.classify.recipe import METHODS, Recipe
+from mpidict.tasks.classify.textures import find_classes, read_textures
 from mpidict.tasks.classify.training import Labelled, Training
 
 _HOLDOUT = 0.25
@@ -142,13 +144,19 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         draw(directory.report, name, model, result.values)
         return _summary(model, result.values)
 
-    settings = {
+    settings: dict[str, Any] = {
         "agents": layout.agents_on(world),
         "parts": {role: part for role, (_, part) in files.items() if part},
     }
     if arguments.weights:
         settings["topology"] = None  # the file stands for it
     inputs = {role: [path] for role, (path, _) in files.items()}
+    for role in ("train", "test"):
+        # The images alone count: a class folder may be a link, and the run's own files may lie beside it.
+        if role in files and (folder := files[role][0]).is_dir():
+            classes = world.on_root(partial(find_classes, folder))
+            inputs[role] = [path for images in classes.values() for path in images]
+            settings[f"{role}_images"] = {label: len(images) for label, images in classes.items()}
     return session.execute(arguments, Plan(name, inputs, [output], layout, job, deliver, settings))
 
 
@@ -191,7 +199,6 @@ def _layout(arguments: argparse.Namespace, world: Ranks) -> Layout:
 
 def _read(arguments: argparse.Namespace) -> tuple[Labelled, Labelled | None, str]:
     from mpidict.tasks.classify.tables import TableFile, read_tables
-    from mpidict.tasks.classify.textures import read_textures
 
     train, test = arguments.train, arguments.test
     holdout = _HOLDOUT if arguments.holdout is None else arguments.holdout

@@ -184,9 +184,11 @@ def defining(arguments: argparse.Namespace) -> dict[str, Any]:
     def is_path(value: object) -> bool:
         return isinstance(value, Path) or (isinstance(value, list) and any(map(is_path, value)))
 
+    # The published algorithms stop after a fixed number of rounds, or give each agent one atom.
+    incidental = _INCIDENTAL - {"agents"} if getattr(arguments, "preset", None) else _INCIDENTAL
     options = vars(arguments).items()
     return {
         name: None if value is False else value
         for name, value in options
-        if name not in _INCIDENTAL and not is_path(value)
+        if name not in incidental and not is_path(value)
     }

@@ -83,6 +83,11 @@ class Session:
                 _check_same_run(stored, identity, path)
             if stored and stored.path == directory.result:
                 self.console.say(f"{path} holds this run, finished; --overwrite runs it again")
+                if arguments.agents not in (None, agents := stored.values["run"]["summary"]["agents"]):
+                    self.console.warn(
+                        f"this is the result of {agents} agent{'s' * (agents > 1)}; "
+                        f"to run it with {arguments.agents}, pass --overwrite or another --run-dir"
+                    )
                 result: Archive | None = stored
             else:
                 result = self._compute(arguments, plan, directory, identity, stored)
@@ -163,6 +168,7 @@ class Session:
                 return directory.save_result(snapshot())
             console.say(
                 f"stopped at {job.progress[1]:.0%} with a checkpoint; the same command resumes the run"
+                + ", if you leave out --overwrite" * arguments.overwrite
             )
             console.summary({"finished": False, **summarize(), "run_dir": str(directory.path)})
             return None
