@@ -1,5 +1,6 @@
 """Denoising an array."""
 
+import zlib
 from dataclasses import replace
 from typing import Any
 
@@ -45,7 +46,7 @@ def denoise(
     quality : "best", or "fast".
     mask : bool array of (height, width), optional
         True where a pixel is missing and is to be filled in. Those pixels may be NaN.
-    train : list of images, optional
+    train : an image or a list of them, optional
         Learn from these instead.
     dictionary : array of (n_atoms, patch_size²), or a model with `components_`, optional
         Use these atoms and learn nothing. With `comm`, every rank passes the whole.
@@ -72,12 +73,14 @@ def denoise(
         sigma, quality, False, n_components, patch_size, alpha=alpha, ridge=ridge, solver=solver, seed=seed
     )
     atoms = world.together(lambda: _given_atoms(dictionary))
+    if atoms and len(set(world.allgather(zlib.crc32(atoms.read(slice(None)).tobytes())))) > 1:
+        raise InputError("every rank must pass the whole dictionary; mpidict.gather joins a model's blocks")
 
     def checked() -> tuple[Any, ...]:
         if not world.is_root:
             return None, None, []
         missing = None if mask is None else real_array(mask, "mask").astype(bool)
-        teachers = [] if train is None else [train] if getattr(train, "ndim", 0) == 2 else train
+        teachers = [] if train is None else [train] if _is_one_image(train) else train
         return (
             _colours(image, "image", missing),
             missing,
@@ -90,6 +93,11 @@ def denoise(
         job = DenoiseJob(network, settings, Inputs(1, lambda _: (pixels, missing), teachers, atoms), shelf)
         run(job)
     return world.on_root(lambda: _like(np.asarray(image), assemble(shelf, job.last_tile, job.pages, 0)))
+
+
+def _is_one_image(value: Any) -> bool:
+    """An array whose last axis is too long for channels is a stack of grey images."""
+    return isinstance(value, np.ndarray) and (value.ndim == 2 or (value.ndim == 3 and value.shape[2] <= 4))
 
 
 def _colours(image: Any, name: str, missing: np.ndarray | None = None) -> np.ndarray:

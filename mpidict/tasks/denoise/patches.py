@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 _CELL = 8  # reference patches along the side of a cell
 _REACH = 12  # pixels beyond a cell in which its patches' matches are sought
-_INDEX_BITS = 2**15 - 1  # enough for the candidates of the largest cell
+_INDEX_BITS = 15  # at least; enough for a cell's candidates, unless the patches are very large
 
 Cell = tuple[np.ndarray, np.ndarray]
 
@@ -67,11 +67,12 @@ class Groups:
             distances += energies[found]
             # With each index in the low bits of its distance, a plain partition does the work of a slower argpartition.
             keys = distances.view(np.int32)
-            keys &= ~_INDEX_BITS
+            index_mask = 2 ** max(_INDEX_BITS, len(candidates).bit_length()) - 1
+            keys &= ~index_mask
             keys |= np.arange(len(candidates), dtype=np.int32)
             keys[np.arange(len(found)), found[:, 0]] = found[:, 0] - 2**31  # the reference comes first
             keys.partition(members - 1, axis=1)
-            found = np.sort(keys[:, :members], axis=1) & _INDEX_BITS
+            found = np.sort(keys[:, :members], axis=1) & index_mask
         return cls(region, found // width, found % width, size)
 
     def mix(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
