@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--log", action="store_true", help="take log2(1 + x) first: for counts or intensities"
     )
-    parser.add_argument("--encoding", help="of text files (default: worked out from the file)")
+    options.add_encoding(parser)
     known = parser.add_mutually_exclusive_group()
     known.add_argument("--labels", type=Path, metavar="FILE", help="known classes, to score the clusters by")
     known.add_argument("--label-column", metavar="C", help="the same, from a column of TABLE")
@@ -76,9 +76,7 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         raise InputError("with --transpose a column is a sample, not labels: give them with --labels FILE")
     table, part = split_name(arguments.table)
     labels, labels_part = split_name(arguments.labels) if arguments.labels else (None, None)
-    clusters = arguments.output or Path(f"{table.stem}-clusters.csv")
-    if clusters.suffix.lower() not in (".csv", ".txt", ""):
-        raise InputError(f"the clusters are written as CSV: name the output .csv, not {clusters.suffix}")
+    clusters = options.csv_output(arguments, table.stem, "clusters")
     features = clusters.parent / f"{clusters.stem}-features.csv"
 
     def job(network: Network, _: RunDirectory) -> BiclusterJob:

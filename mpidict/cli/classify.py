@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     data.add_argument("--labels", type=Path, metavar="FILE", help="the labels of a table that has none")
     data.add_argument("--test-labels", type=Path, metavar="FILE", help="the same for --test")
-    data.add_argument("--encoding", help="of a text file (default: detected)")
+    options.add_encoding(data)
     data.add_argument(
         "--classes-per-agent",
         type=options.count,
@@ -128,9 +128,7 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     roles = ("train", "test", "labels", "test_labels", "weights")
     files = {role: split_name(path) for role in roles if (path := getattr(arguments, role))}
     name = files["train"][0].resolve().stem
-    output = arguments.output or Path(f"{name}-model.h5")
-    if output.suffix.lower() not in (".h5", ".hdf5"):
-        raise InputError(f"a model is an HDF5 file: end {output} in .h5")
+    output = options.model_output(arguments, name)
 
     def job(network: Network, _: RunDirectory) -> Training:
         train, test, loss = world.on_root(lambda: _read(arguments))

@@ -67,9 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 @suggesting_missing()
 def run(arguments: argparse.Namespace, session: Session) -> int:
     file, part = split_name(arguments.data)
-    output = arguments.output or Path(f"{file.stem}-model.h5")
-    if output.suffix.lower() not in (".h5", ".hdf5"):
-        raise InputError(f"a model is an HDF5 file: name it .h5, not {output.name}")
+    output = options.model_output(arguments, file.stem)
     if arguments.eta is not None and arguments.loss != "huber":
         raise InputError("--eta belongs to --loss huber")
     paper = arguments.preset == "paper"

@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="B",
         help=f"documents a block (default: {BLOCK_SIZE}, or a fifth of a shorter stream)",
     )
-    reading.add_argument("--encoding", help="of text files (default: recognised)")
+    options.add_encoding(reading)
     model = options.add_model(
         parser,
         atoms="it grows with the stream, up to 2000",
@@ -80,7 +80,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, session: Session) -> int:
     world, (file, part) = session.world, split_name(arguments.documents)
     label = file.resolve().stem
-    output = arguments.output or Path(f"{label}-scores.csv")
+    output = options.csv_output(arguments, label, "scores")
     _check(arguments, file, output)
     earlier = Archive(arguments.detector, world) if arguments.detector else None
     settings = _settings(arguments, earlier)
@@ -111,8 +111,6 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
 
 
 def _check(arguments: argparse.Namespace, file: Path, output: Path) -> None:
-    if output.suffix.lower() in (".h5", ".hdf5", ".xlsx", ".json", ".jsonl", ".npy", ".png"):
-        raise InputError(f"the scores are written as CSV: name the output .csv, not {output.name}")
     if arguments.date_column and arguments.block_size:
         raise InputError("blocks go by --block-size or by --date-column, not by both")
     if not arguments.date_column and (arguments.period or arguments.date_format):

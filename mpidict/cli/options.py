@@ -138,11 +138,35 @@ def add_run(parser: argparse.ArgumentParser) -> None:
         "--overwrite", action="store_true", help="start afresh, replacing what the run directory holds"
     )
     add_json(group)
-    group.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    add_quiet(group)
 
 
 def add_json(group: Any) -> None:
     group.add_argument("--json", action="store_true", help="print the summary as JSON on standard output")
+
+
+def add_quiet(group: Any) -> None:
+    group.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def add_encoding(group: Any) -> None:
+    group.add_argument("--encoding", help="of text files (default: detected)")
+
+
+def model_output(arguments: argparse.Namespace, name: str) -> Path:
+    """Where the model goes, by default named from `name`."""
+    output = arguments.output or Path(f"{name}-model.h5")
+    if output.suffix.lower() not in (".h5", ".hdf5"):
+        raise InputError(f"a model is an HDF5 file: end {output} in .h5")
+    return output
+
+
+def csv_output(arguments: argparse.Namespace, name: str, contents: str) -> Path:
+    """Where a table of `contents` goes, by default named from both."""
+    output = arguments.output or Path(f"{name}-{contents}.csv")
+    if output.suffix.lower() not in (".csv", ".txt", ""):
+        raise InputError(f"the {contents} are written as CSV: name the output .csv, not {output.name}")
+    return output
 
 
 def given(arguments: argparse.Namespace, **fields: str) -> dict[str, Any]:

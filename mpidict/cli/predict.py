@@ -30,14 +30,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--labels", type=Path, metavar="FILE", help="true labels of a table that has none, to score"
     )
-    parser.add_argument("--encoding", help="of a text file (default: detected)")
+    options.add_encoding(parser)
     options.add_json(parser)
-    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    options.add_quiet(parser)
 
 
 def run(arguments: argparse.Namespace, session: Session) -> int:
     world, data = session.world, split_name(arguments.data)[0]
-    output = arguments.output or Path(f"{data.resolve().stem}-predictions.csv")
+    output = options.csv_output(arguments, data.resolve().stem, "predictions")
     if output.resolve() in [
         split_name(path)[0].resolve() for path in (arguments.model, data, arguments.labels) if path
     ]:

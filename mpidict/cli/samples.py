@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mpidict.cli import options
 from mpidict.errors import InputError
 from mpidict.estimators.arguments import working_dtype
 from mpidict.formats.matrices import Matrix, read_matrix
@@ -31,7 +32,7 @@ def add_samples(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--allow-missing", action="store_true", help="leave out empty cells and NaN instead of refusing them"
     )
-    parser.add_argument("--encoding", help="of a text file (default: detected)")
+    options.add_encoding(parser)
 
 
 def read_samples(arguments: argparse.Namespace, world: Ranks) -> tuple[Samples, list[str] | None]:
