@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"drop an atom's features under this share of its strongest (default: {BiclusterSettings.cutoff})",
     )
     sparsity.add_argument(
-        "--beta", type=options.non_negative, help="one l1 penalty for all atoms (default: each its own)"
+        "--dict-alpha", type=options.non_negative, help="one l1 penalty for all atoms (default: each its own)"
     )
     model.add_argument(
         "--epochs", type=options.count, metavar="E", help=f"most passes (default: {BiclusterSettings.epochs})"
@@ -69,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, session: Session) -> int:
     settings = BiclusterSettings(
         **options.given(arguments, n_clusters="clusters", n_atoms="atoms", alpha="alpha", ridge="ridge"),
-        **options.given(arguments, beta="beta", cutoff="cutoff", epochs="epochs", seed="seed"),
+        **options.given(arguments, beta="dict_alpha", cutoff="cutoff", epochs="epochs", seed="seed"),
         solver=options.solver_settings(arguments, BiclusterSettings().solver),
     )
     if arguments.transpose and arguments.label_column:

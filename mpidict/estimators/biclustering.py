@@ -27,7 +27,7 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
     n_components : the number of atoms; by default one a cluster.
     alpha, ridge : penalties on the codes. By default `alpha` follows the weakest cluster.
     cutoff : an atom drops the features under this share of its strongest, and those that look like noise.
-    beta : instead of that, one l1 penalty for all atoms.
+    dict_alpha : instead of that, one l1 penalty for all atoms.
     max_iter : most passes over the data.
     n_agents, topology, informed, solver, tol, max_rounds, n_threads : as in `sparse_encode`.
     random_state : seed of the starting clusters and of a random topology.
@@ -60,7 +60,7 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
         alpha: float | None = None,
         ridge: float = BiclusterSettings.ridge,
         cutoff: float = BiclusterSettings.cutoff,
-        beta: float | None = None,
+        dict_alpha: float | None = None,
         max_iter: int = BiclusterSettings.epochs,
         n_agents: int | None = None,
         topology: Any = "auto",
@@ -77,7 +77,7 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
         self.alpha = alpha
         self.ridge = ridge
         self.cutoff = cutoff
-        self.beta = beta
+        self.dict_alpha = dict_alpha
         self.max_iter = max_iter
         self.n_agents = n_agents
         self.topology = topology
@@ -98,7 +98,7 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
             n_atoms=self.n_components,
             alpha=self.alpha,
             ridge=self.ridge,
-            beta=self.beta,
+            beta=self.dict_alpha,
             cutoff=self.cutoff,
             epochs=self.max_iter,
             solver=SolverSettings(self.solver, self.tol, self.max_rounds),
@@ -136,8 +136,9 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
             n_components=chosen["n_atoms"],
             max_iter=chosen["epochs"],
             random_state=chosen["seed"],
+            dict_alpha=chosen["beta"],
             comm=comm,
-            **{name: chosen[name] for name in ("n_clusters", "alpha", "ridge", "cutoff", "beta")},
+            **{name: chosen[name] for name in ("n_clusters", "alpha", "ridge", "cutoff")},
             **{name: chosen["solver"][name] for name in ("solver", "tol", "max_rounds")},
         )
         rows, model.n_features_in_ = join(comm).share(n_atoms), n_features

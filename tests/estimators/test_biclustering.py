@@ -64,7 +64,7 @@ def test_atoms_need_not_match_clusters(atoms):
 
 def test_a_given_beta_solves_the_papers_problem():
     X, alpha, beta = plant()[0], 4.0, 0.3
-    model = Biclustering(3, alpha=alpha, beta=beta, ridge=0.1, tol=1e-8).fit(X)
+    model = Biclustering(3, alpha=alpha, dict_alpha=beta, ridge=0.1, tol=1e-8).fit(X)
     atoms, codes, X = model.components_, model.codes_, X - model.baseline_
     peer = ElasticNet((alpha + 0.1) / X.shape[1], l1_ratio=alpha / (alpha + 0.1), tol=1e-10)
     peer.set_params(fit_intercept=False, positive=True).fit(atoms.T, X.T)

@@ -36,7 +36,7 @@ _RESULTS = ("baseline", "labels", "codes", "clusters/directions", "clusters/leve
 
 @dataclass(frozen=True)
 class BiclusterSettings:
-    """None is worked out from the data. `alpha` and `beta` are in the table's own units."""
+    """None is worked out from the data. `alpha` and `beta`, the users' `dict_alpha`, are in the table's own units."""
 
     n_clusters: int | None = None
     n_atoms: int | None = None
@@ -52,7 +52,7 @@ class BiclusterSettings:
         for name, count in (("clusters", self.n_clusters), ("atoms", self.n_atoms)):
             if count is not None:
                 check_count(f"the number of {name}", count)
-        for name, value in (("alpha", self.alpha), ("beta", self.beta)):
+        for name, value in (("alpha", self.alpha), ("dict_alpha", self.beta)):
             if value is not None:
                 check_number(name, value)
         check_number("ridge", self.ridge)
