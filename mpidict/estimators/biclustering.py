@@ -3,12 +3,13 @@
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, BiclusterMixin, ClusterMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import BiclusterMixin, ClusterMixin
+from sklearn.utils.validation import check_is_fitted
 
 from mpidict.coding.problem import SolverSettings
 from mpidict.errors import InputError
 from mpidict.estimators.arguments import agree_on_seed, join
+from mpidict.estimators.base import Estimator
 from mpidict.network.network import Layout, Network
 from mpidict.tasks.bicluster.clusters import Clusters
 from mpidict.tasks.bicluster.job import BiclusterJob, BiclusterSettings, check_size, read_results
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from mpidict.store.reading import Archive
 
 
-class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
+class Biclustering(ClusterMixin, BiclusterMixin, Estimator):
     """Groups of samples and the features that mark them, from sparse non-negative codes on sparse atoms.
 
     Parameters
@@ -151,17 +152,9 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
         return self._clusters.assign((self._table(X, reset=False) - self.baseline_) / self.noise_)
 
     def _table(self, X: Any, reset: bool) -> np.ndarray:
-        try:
-            table = validate_data(
-                self,
-                X,
-                reset=reset,
-                accept_sparse="csr",
-                dtype=[np.float64, np.float32],
-                ensure_all_finite="allow-nan",
-            )
-        except ValueError as error:
-            raise InputError(str(error)) from error
+        table = self._checked_data(
+            X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan"
+        )
         check_size(table.shape)
         return np.ascontiguousarray(table.toarray() if hasattr(table, "toarray") else table)
 

@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
 
 from mpidict.coding.coder import Coder
 from mpidict.coding.dictionary import Dictionary, split_atoms
 from mpidict.coding.problem import SolverSettings
 from mpidict.errors import InputError, check_count, check_number
 from mpidict.estimators.arguments import agree_on_seed, join, real_array, working_dtype
+from mpidict.estimators.base import Estimator
 from mpidict.estimators.sharing import checked_atoms, checked_samples, code_samples, own_atoms, share_atoms
 from mpidict.learning.split import SplitLearner
 from mpidict.network.network import Layout, Network
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from mpidict.store.reading import Archive
 
 
-class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """Learns atoms D, each of length at most 1, that minimize the mean of f(x − yD) + alpha·‖y‖₁ + ridge·‖y‖²/2.
 
     With `comm`, every rank makes the same calls with the same X, and holds its own block of the atoms
@@ -219,10 +220,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             )
             if plain and not reset and X.shape[1:] == (self.n_features_in_,):
                 return X
-            try:
-                return validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
-            except ValueError as error:
-                raise InputError(str(error)) from error
+            return self._checked_data(X, reset=reset, ensure_all_finite=False)
 
         if mask is None and np.ma.isMaskedArray(X):
             mask = np.ma.getmaskarray(X)
@@ -291,17 +289,6 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "components_")
-
-    def __sklearn_clone__(self) -> Self:
-        """A communicator cannot be copied, so clones share it."""
-        parameters = self.get_params(deep=False)
-        twin = type(self)(
-            **{name: v if name == "comm" else clone(v, safe=False) for name, v in parameters.items()}
-        )
-        for name in ("_metadata_request", "_sklearn_output_config"):
-            if hasattr(self, name):
-                setattr(twin, name, clone(getattr(self, name), safe=False))
-        return twin
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from mpidict.coding.terms import widened
 from mpidict.errors import InputError, check_count
 from mpidict.estimators.arguments import agree_on_seed, join, real_array
+from mpidict.estimators.base import Estimator
 from mpidict.network.network import Layout, Network
 from mpidict.tasks.novelty.detector import Detector, default_block_size
 from mpidict.tasks.novelty.job import blocks_by_count
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _RENAMED = {"atoms": "n_components", "neighbours": "n_neighbors", "seed": "random_state"}
 
 
-class NoveltyDetector(BaseEstimator):
+class NoveltyDetector(Estimator):
     """Scores each block of a stream of documents against what it has learned, then learns from the block.
 
     Documents are strings, or the rows of a non-negative term matrix. With `comm`, every rank makes

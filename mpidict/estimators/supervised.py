@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from mpidict.errors import InputError
 from mpidict.estimators.arguments import agree_on_seed, join, real_array
+from mpidict.estimators.base import Estimator
 from mpidict.learning.samples import Samples, Tiles
 from mpidict.network.graphs import Graph
 from mpidict.network.network import Layout, Network
@@ -34,7 +35,7 @@ def _classifies(estimator: "_Supervised") -> bool:
     return estimator.loss != "squared"
 
 
-class _Supervised(BaseEstimator):
+class _Supervised(Estimator):
     """A classifier or a regressor, as `loss` says."""
 
     _method: str
@@ -125,21 +126,19 @@ class _Supervised(BaseEstimator):
 
     def _validated(self, *data: Any, reset: bool) -> Any:
         options = {"y_numeric": not _classifies(self)} if reset else {}
-        try:
-            checked = validate_data(
-                self,
-                *data,
-                reset=reset,
-                dtype=float,
-                accept_sparse="csr",
-                ensure_all_finite="allow-nan",
-                allow_nd=self._method == "d4l",
-                **options,
-            )
-            if reset and _classifies(self):
+        checked = self._checked_data(
+            *data,
+            reset=reset,
+            dtype=float,
+            ensure_all_finite="allow-nan",
+            allow_nd=self._method == "d4l",
+            **options,
+        )
+        if reset and _classifies(self):
+            try:
                 check_classification_targets(checked[1])
-        except ValueError as error:
-            raise InputError(str(error)) from error
+            except ValueError as error:
+                raise InputError(str(error)) from error
         return checked
 
     def _labelled(self, X: Any, y: Any, owners: Any) -> Labelled:
