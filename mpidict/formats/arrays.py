@@ -73,7 +73,8 @@ def _lister(path: Path) -> Callable[[Path, bool], dict[str, _Entry]] | None:
     return {".npz": _list_npz, ".mat": _list_matlab}.get(suffix)
 
 
-def _npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+def read_npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type. `file` is left at the first entry."""
     if np.lib.format.read_magic(file) == (1, 0):
         return np.lib.format.read_array_header_1_0(file)
     return np.lib.format.read_array_header_2_0(file)
@@ -81,7 +82,7 @@ def _npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 def _list_npy(path: Path, allow_missing: bool) -> dict[str, _Entry]:
     with path.open("rb") as file:
-        shape, fortran, dtype = _npy_header(file)
+        shape, fortran, dtype = read_npy_header(file)
         offset = file.tell()
     if dtype.hasobject:
         raise InputError(f"{path} holds pickled Python objects, which are never loaded: save a plain array")
@@ -106,7 +107,7 @@ def _list_npz(path: Path, allow_missing: bool) -> dict[str, _Entry]:
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as file:
-                    shape, _, dtype = _npy_header(file)
+                    shape, _, dtype = read_npy_header(file)
                 entries[member[:-4]] = _Entry(shape, dtype.kind in NUMERIC, partial(load, member[:-4]))
     if {"format", "shape", "data"} <= entries.keys():
         from scipy.sparse import load_npz

@@ -23,9 +23,6 @@ class AtomConstraint:
     def __post_init__(self) -> None:
         check_number("the l1 penalty on atoms", self.l1)
 
-    def value(self, atoms: np.ndarray) -> float:
-        return self.l1 * float(np.abs(atoms).sum())
-
     def project(self, atoms: np.ndarray) -> np.ndarray:
         """Equations (45) and (47). The norm is that of the clipped atom; the paper prints the unclipped."""
         if self.positive:

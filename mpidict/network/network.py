@@ -119,10 +119,6 @@ class Network:
             self._audience.comm.Bcast(samples)
         return samples
 
-    def host(self, agent: int) -> int:
-        """The rank of this replica that holds `agent`."""
-        return int(np.searchsorted(self.rank_offsets, agent, side="right")) - 1
-
     def close(self) -> None:
         for part in (self.workers, self._exchange, self._audience, self.node, self.copies, self.ranks):
             part.close()

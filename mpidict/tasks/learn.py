@@ -93,13 +93,12 @@ class Passes:
 
 def save_model(learner: SplitLearner, objective: Objective, schedule: Schedule, **more: Any) -> Snapshot:
     """A model file. Its `parameters` are the estimator's; `more` are further ones."""
-    solver = asdict(schedule.solver)
     parameters = asdict(objective) | {
         "n_components": learner.dictionary.n_atoms,
         "max_iter": schedule.epochs,
         "batch_size": schedule.batch_size,
         "learning_rate": schedule.rate,
-        "fit_tol": solver.pop("tol"),
+        "fit_tol": schedule.solver.tol,
         "random_state": schedule.seed,
     }
     return save_learner(learner) | Snapshot({"kind": KIND, "parameters": parameters | more})

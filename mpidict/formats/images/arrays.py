@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.formats.arrays import read_npy_header
 from mpidict.formats.images.page import Page, Storage, check_size, make_page
 from mpidict.formats.images.raster import rescaled, same_units
 
@@ -37,10 +38,8 @@ def page_from_array(array: np.ndarray) -> Page:
 
 
 def read_npy(path: Path) -> list[Page]:
-    header = np.lib.format
     with path.open("rb") as file:
-        old = header.read_magic(file) == (1, 0)
-        shape, _, dtype = (header.read_array_header_1_0 if old else header.read_array_header_2_0)(file)
+        shape, _, dtype = read_npy_header(file)
         _check_array(shape, dtype)
         if path.stat().st_size < file.tell() + math.prod(shape) * dtype.itemsize:
             raise InputError("the array is truncated")
