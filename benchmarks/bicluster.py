@@ -3,19 +3,14 @@
 MPIDICT_DATA names the data folder; without it only the planted tables are run.
 """
 
-import json
 import os
-import subprocess
-import sys
-import tempfile
-import time
-from pathlib import Path
 
 import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.decomposition import SparsePCA
 from sklearn.metrics import adjusted_rand_score, consensus_score
 
+from benchmarks.common import data, run_command, show, timed
 from mpidict import Biclustering
 from mpidict.formats.matrices import read_labels, read_matrix
 
@@ -25,27 +20,10 @@ PEER_PASSES = 8  # left to its own stopping test, SparsePCA takes several times 
 SEEDS = range(10, 15)
 
 
-def timed(work):
-    began = time.perf_counter()
-    return work(), time.perf_counter() - began
-
-
-def run_command(folder, ranks):
-    """The whole command, from starting Python to the written report."""
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    with tempfile.TemporaryDirectory() as scratch:
-        command = [
-            *launcher,
-            sys.executable,
-            "-m",
-            "mpidict",
-            "bicluster",
-            folder / "data.txt",
-            "--transpose",
-        ]
-        command += ["--labels", folder / "labels.txt", "--json", "--quiet"]
-        done = subprocess.run(command, cwd=scratch, stdout=subprocess.PIPE, check=True, timeout=300)
-    summary = json.loads(done.stdout)
+def whole_command(folder, ranks):
+    """From starting Python to the written report."""
+    arguments = (folder / "data.txt", "--transpose", "--labels", folder / "labels.txt")
+    summary = run_command("bicluster", *arguments, ranks=ranks)
     return summary["adjusted_rand_index"], max(summary["atom_features"]) / summary["features"]
 
 
@@ -69,17 +47,17 @@ def lung(folder):
     rows = {
         f"SparsePCA, {PEER_PASSES} passes": timed(peer),
         "Biclustering.fit": timed(ours),
-        "whole command, 1 rank": timed(lambda: run_command(folder, 1)),
-        "whole command, 2 ranks": timed(lambda: run_command(folder, 2)),
+        "whole command, 1 rank": timed(lambda: whole_command(folder, 1)),
+        "whole command, 2 ranks": timed(lambda: whole_command(folder, 2)),
     }
-    print(f"{'lung':24}  Rand index  densest atom  seconds  times faster")
-    for name, ((agreement, share), seconds) in rows.items():
-        ratio = next(iter(rows.values()))[1] / seconds
-        print(f"{name:24}  {agreement:10.3f}  {share:12.1%}  {seconds:7.2f}  {ratio:12.1f}")
+    show("lung", "Rand index", "densest atom", "seconds", "times faster", heading=True)
+    peer_seconds = next(iter(rows.values()))[0]
+    for name, (seconds, (agreement, share)) in rows.items():
+        show(name, agreement, f"{share:.1%}", f"{seconds:.2f}", f"{peer_seconds / seconds:.1f}")
 
 
 def planted():
-    print("\nsamples  features  blocks  width  height  Rand index  consensus")
+    show("samples", "features", "blocks", "width", "height", "Rand index", "consensus", heading=True)
     for n_samples, n_features, blocks, width, height in PLANTED:
         rows = np.arange(n_samples) % blocks == np.arange(blocks)[:, None]
         columns = np.arange(n_features) // width == np.arange(blocks)[:, None]
@@ -90,12 +68,10 @@ def planted():
             agreement = adjusted_rand_score(rows.argmax(axis=0), model.labels_)
             results.append((agreement, consensus_score(model.biclusters_, (rows, columns))))
         agreement, consensus = np.mean(results, axis=0)
-        print(
-            f"{n_samples:7}  {n_features:8}  {blocks:6}  {width:5}  {height:6}  {agreement:10.3f}  {consensus:9.2f}"
-        )
+        show(n_samples, n_features, blocks, width, height, agreement, f"{consensus:.2f}")
 
 
 if __name__ == "__main__":
     if os.environ.get("MPIDICT_DATA"):
-        lung(Path(os.environ["MPIDICT_DATA"], "lung").resolve())
+        lung(data("lung"))
     planted()

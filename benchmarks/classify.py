@@ -5,11 +5,7 @@
 The first two parts read MPIDICT_DATA/textures. The output is Markdown, as in docs/classify.md.
 """
 
-import argparse
-import json
-import subprocess
 import sys
-import tempfile
 
 import numpy as np
 from scipy.optimize import minimize
@@ -21,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import mpidict
-from benchmarks.common import CORES, data
+from benchmarks.common import CORES, data, run_command, run_parts, show
 from mpidict.formats.images import read_pages
 from mpidict.network.graphs import Graph
 from mpidict.network.network import Layout, Network
@@ -66,43 +62,20 @@ REGULARIZERS = {
 AS_POSED = {"standardize": False, "fit_intercept": False}
 
 
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def head(*cells):
-    print()
-    row(*cells)
-    print("|---" * len(cells) + "|")
-
-
 def classify(options, ranks):
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    with tempfile.TemporaryDirectory() as folder:
-        places = ["--run-dir", folder, "-o", f"{folder}/model.h5", "--json", "--quiet"]
-        command = [
-            *launcher,
-            sys.executable,
-            "-m",
-            "mpidict",
-            "classify",
-            data("textures"),
-            *options.split(),
-            *places,
-        ]
-        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=1800).stdout)
+    return run_command("classify", data("textures"), *options.split(), ranks=ranks)
 
 
 def defaults(ranks):
-    head("Options", "Accuracy", "Agents' own", "Test loss", "Seconds")
+    show("Options", "Accuracy", "Agents' own", "Test loss", "Seconds", heading=True)
     for options in DEFAULT_RUNS:
         run = classify(options, ranks)
         scores = (f"{run[name]:.1%}" for name in ("accuracy", "agent_accuracy"))
-        row(f"`{options}`", *scores, f"{run['test_loss']:.2f}", f"{run['seconds']:.0f}")
+        show(f"`{options}`", *scores, f"{run['test_loss']:.2f}", f"{run['seconds']:.0f}")
 
 
 def paper(ranks):
-    head("Options", "Paper", "As printed", "`--positive`", "Its loss", "Its RV(D)", "Its RV(W)")
+    show("Options", "Paper", "As printed", "`--positive`", "Its loss", "Its RV(D)", "Its RV(W)", heading=True)
     for published, options in PAPER_RUNS:
         signed, positive = (
             classify(f"--preset paper {options} {more}", ranks) for more in ("", "--positive")
@@ -112,7 +85,7 @@ def paper(ranks):
             f"{positive[name]:.2g}"
             for name in ("train_loss", "dictionary_disagreement", "weights_disagreement")
         )
-        row(f"`{options}`", published, *scores, *rest)
+        show(f"`{options}`", published, *scores, *rest)
     images = [read_pages(path)[0].pixels[:504, :504, 0] for path in sorted(data("textures").glob("*/*"))]
     tiles = np.reshape(images, (-1, 21, 24, 21, 24)).swapaxes(2, 3).reshape(-1, 24, 24)
     labels = np.repeat(range(len(images)), 21 * 21)
@@ -121,7 +94,7 @@ def paper(ranks):
 
 
 def tables(_):
-    head("Table", "Score", "scikit-learn, linear", "`linear`", "`d4l`")
+    show("Table", "Score", "scikit-learn, linear", "`linear`", "`d4l`", heading=True)
     for name, loss, (X, y) in [
         ("digits", "logistic", datasets.load_digits(return_X_y=True)),
         ("breast cancer", "logistic", datasets.load_breast_cancer(return_X_y=True)),
@@ -136,7 +109,7 @@ def tables(_):
             mpidict.DiscriminativeDictionaryLearning(loss=loss, n_agents=8),
         ]
         scores = (f"{model.fit(train, known).score(test, truth):.3f}" for model in models)
-        row(name, "accuracy" if loss == "logistic" else "R²", *scores)
+        show(name, "accuracy" if loss == "logistic" else "R²", *scores)
 
 
 def conflicting_agents(loss):
@@ -221,39 +194,24 @@ def ten_agents(seed):
 
 
 def linear(_):
-    head("Loss", "Regularizer", "From the Perron-weighted minimizer", "From the unweighted one")
+    show("Loss", "Regularizer", "From the Perron-weighted minimizer", "From the unweighted one", heading=True)
     for loss in ("logistic", "squared"):
         for name, regularizer in REGULARIZERS.items():
-            row(
+            show(
                 loss,
                 name,
                 *(f"{distance:.1%}" for distance in distances_to_minimizers(loss, regularizer, 4000)),
             )
-    head("μ", "Centroid's squared error", "Agents' squared spread")
+    show("μ", "Centroid's squared error", "Agents' squared spread", heading=True)
     steps = [0.02, 0.01, 0.005, 0.0025]
     errors = [steady_state(step, 100) for step in steps]
     for step, pair in zip(steps, errors, strict=True):
-        row(step, *(f"{error:.2g}" for error in pair))
-    row("power of μ", *(f"{power:.2f}" for power in np.polyfit(np.log(steps), np.log(errors), 1)[0]))
-    head("Seed", "Worst agent", "Best linear classifier")
+        show(str(step), *(f"{error:.2g}" for error in pair))
+    show("power of μ", *(f"{power:.2f}" for power in np.polyfit(np.log(steps), np.log(errors), 1)[0]))
+    show("Seed", "Worst agent", "Best linear classifier", heading=True)
     for seed in range(3):
-        row(seed, *(f"{accuracy:.2%}" for accuracy in ten_agents(seed)))
-
-
-def main():
-    parts = {part.__name__: part for part in (defaults, paper, tables, linear)}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
-    parser.add_argument("--ranks", type=int, default=CORES, help="for the runs on textures")
-    arguments = parser.parse_args()
-    chosen = arguments.parts or list(parts)
-    if not set(chosen) <= set(parts):
-        parser.error(f"the parts are {', '.join(parts)}")
-    for name in chosen:
-        parts[name](arguments.ranks)
+        show(seed, *(f"{accuracy:.2%}" for accuracy in ten_agents(seed)))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(run_parts(__doc__, (defaults, paper, tables, linear), default=CORES, help="for the textures"))

@@ -1,8 +1,10 @@
 """What the benchmarks share. Run each from the project's root, as `python -m benchmarks.NAME`."""
 
+import argparse
 import json
 import os
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -15,6 +17,37 @@ from mpidict.formats.images import find_images, read_pages
 from tests.launching import finish, start
 
 CORES = 2
+MEGABYTE = 2**20
+
+# A command that leaves its exit status and peak memory in a file. Linux counts the memory of the
+# parent at the time of the fork in ru_maxrss, but not in VmHWM.
+_MEASURED = """
+import os, pathlib, resource
+from mpidict.cli.main import main
+status, facts = main(), pathlib.Path("/proc/self/status")
+if facts.exists():
+    peak = 1024 * int(facts.read_text().split("VmHWM:")[1].split()[0])
+else:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+pathlib.Path(f"{os.getpid()}.peak").write_text(f"{status} {peak}")
+"""
+
+
+def run_parts(description, parts, **ranks):
+    """Call the `parts` that the command line names, or all, with its --ranks. The keywords define that option.
+
+    A part returns False if it missed its target. The result is for `sys.exit`.
+    """
+    known = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(known)} (default: all)")
+    parser.add_argument("--ranks", type=int, **ranks)
+    arguments = parser.parse_args()
+    if not set(arguments.parts) <= set(known):
+        parser.error(f"the parts are {', '.join(known)}")
+    met = {name: known[name](arguments.ranks) for name in arguments.parts or known}
+    missed = [name for name, result in met.items() if result is not None and not result]
+    return f"missed the target of {', '.join(missed)}" if missed else None
 
 
 def data(name):
@@ -22,7 +55,7 @@ def data(name):
     path = Path(os.environ.get("MPIDICT_DATA", ""), name)
     if not os.environ.get("MPIDICT_DATA") or not path.exists():
         sys.exit(f"set MPIDICT_DATA to a folder that holds {name}; docs/benchmarks.md says where to get it")
-    return path
+    return path.absolute()
 
 
 def images(name):
@@ -54,12 +87,34 @@ def timed(work, repeats=1):
     return min(seconds), result
 
 
-def on_ranks(ranks, module, *arguments, timeout=1800, **variables):
-    """What a module prints, as JSON, when run under mpirun."""
-    done = finish(start(["-m", "mpi4py", "-m", module, *arguments], ranks, **variables), timeout)
+def _launch(arguments, ranks, cwd=None, timeout=1800, **variables):
+    done = finish(start(arguments, ranks, cwd, **variables), timeout)
     if done.returncode:
         sys.exit(done.stderr)
-    return json.loads(done.stdout)
+    return done
+
+
+def on_ranks(ranks, module, *arguments, **options):
+    """What a module prints, as JSON, when run under mpirun."""
+    return json.loads(_launch(["-m", "mpi4py", "-m", module, *arguments], ranks, **options).stdout)
+
+
+def run_command(*arguments, ranks=1, folder=None, status=0):
+    """A command's summary, with its `wall_seconds` and the peak `megabytes` of its largest rank.
+
+    It runs in `folder`, or else in a temporary one, and must end with `status`. One rank has no launcher.
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, words = Path(folder or scratch), ["-c", _MEASURED, *arguments, "--json", "--quiet"]
+        seconds, done = timed(lambda: _launch(words, ranks if ranks > 1 else None, folder))
+        ends = []
+        for path in folder.glob("*.peak"):
+            ends.append([int(number) for number in path.read_text().split()])
+            path.unlink()
+    if [found for found, _ in ends] != [status] * ranks:
+        sys.exit(f"{arguments[0]} did not end with status {status} on {ranks} ranks:\n{done.stderr}")
+    peak = max(peak for _, peak in ends) / MEGABYTE
+    return json.loads(done.stdout) | {"wall_seconds": seconds, "megabytes": peak}
 
 
 def show(*cells, heading=False):

@@ -1,57 +1,28 @@
 """Peak memory and time of `learn` and `encode` as the samples, and the dictionary, grow.
 
-    python -m benchmarks.memory [--only samples|dictionary] [--ranks 2 4 8]
+    python -m benchmarks.memory [samples] [dictionary] [--ranks 2 4 8]
 
 Memory is the peak resident set of a whole process, from start-up to the report. The files, up to
 4 GB, go to the temporary folder. Exits with status 1 if a target is missed.
 """
 
-import argparse
-import os
-import resource
 import shutil
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from tests.launching import finish, start
+from benchmarks.common import MEGABYTE, run_command, run_parts
 
-MEGABYTE = 2**20
 SAMPLES, FEATURES, ATOMS = 100_000, 100, 196
 LARGE_ATOMS, LARGE_FEATURES = 65_536, 4096  # 1 GiB of float32
 
 
-def as_rank(arguments):
-    """Run a command here, and leave this process's peak memory in a file."""
-    from mpidict.cli.main import main
-
-    status = main(arguments)
-    # Linux counts the memory of the parent at the time of the fork in ru_maxrss, but not in VmHWM.
-    if Path("/proc/self/status").exists():
-        peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    else:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    Path(f"{os.getpid()}.peak").write_text(f"{status} {peak}")
-
-
-def measure(folder, *arguments, ranks=1, status=0):
-    """Seconds of wall time, and the megabytes of the largest rank."""
-    command = ["-m", "benchmarks.memory", "--as-rank", *arguments, "--quiet"]
-    began = time.monotonic()
-    done = finish(start(command, ranks if ranks > 1 else None, folder), timeout=900)
-    assert done.returncode == 0, done.stderr
-    seconds, peaks = time.monotonic() - began, []
-    for path in folder.glob("*.peak"):
-        found, peak = map(int, path.read_text().split())
-        assert found == status, f"exit status {found}, not {status}: {done.stderr}"
-        peaks.append(peak / MEGABYTE)
-        path.unlink()
-    assert len(peaks) == ranks
-    return seconds, max(peaks)
+def measure(folder, *arguments, **options):
+    summary = run_command(*arguments, folder=folder, **options)
+    return summary["wall_seconds"], summary["megabytes"]
 
 
 def write_samples(folder, count):
@@ -117,17 +88,17 @@ def large_dictionary(folder, rank_counts):
     return max(peaks) < whole and peaks == sorted(peaks, reverse=True)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--only", choices=["samples", "dictionary"])
-    parser.add_argument("--ranks", type=int, nargs="+", default=[2, 4, 8], help="for the large dictionary")
-    arguments = parser.parse_args()
+def samples(_):
     with tempfile.TemporaryDirectory() as folder:
-        met = arguments.only == "dictionary" or more_samples(Path(folder))
-        met &= arguments.only == "samples" or large_dictionary(Path(folder), arguments.ranks)
-    print("all targets met" if met else "A TARGET WAS MISSED")
-    return int(not met)
+        return more_samples(Path(folder))
+
+
+def dictionary(rank_counts):
+    with tempfile.TemporaryDirectory() as folder:
+        return large_dictionary(Path(folder), rank_counts)
 
 
 if __name__ == "__main__":
-    sys.exit(as_rank(sys.argv[2:]) if sys.argv[1:2] == ["--as-rank"] else main())
+    sys.exit(
+        run_parts(__doc__, (samples, dictionary), nargs="+", default=[2, 4, 8], help="for the dictionary")
+    )
