@@ -130,3 +130,20 @@ def test_refusals_name_the_cause(command, plants, tmp_path, line, message):
     with pytest.raises(mpidict.InputError, match=message):
         command(f"classify {line}")
     assert not (tmp_path / "mpidict-runs").exists()
+
+
+def test_images_behind_links_identify_a_run_and_its_own_files_do_not(command, tmp_path):
+    rng = np.random.default_rng(0)
+
+    def paint(name):
+        Image.fromarray(rng.integers(256, size=(48, 24), dtype=np.uint8)).save(tmp_path / name / "sample.png")
+
+    for name in ("a", "b"):
+        (tmp_path / f".{name}").mkdir()
+        (tmp_path / name).symlink_to(f".{name}")
+        paint(name)
+    line = "classify . --atoms 4 --rounds 2 --batch-size 2"
+    first = command(line)
+    assert command(line)["resumed"]
+    paint("a")
+    assert command(line)["run_dir"] != first["run_dir"]

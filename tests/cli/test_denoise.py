@@ -125,3 +125,8 @@ def test_every_sample_format_goes_through(data_dir, tmp_path):
     summary_of("denoise", data_dir / "formats/png", "--train-patches", 512, *FAST, "-o", "out", cwd=tmp_path)
     for source in (data_dir / "formats/png").glob("*.png"):
         assert Image.open(tmp_path / "out" / source.name).size == Image.open(source).size
+
+
+def test_the_papers_preset_with_other_agents_is_another_run(folder):
+    common = ("denoise", "noisy.npy", "--preset", "paper", "--atoms", 4, "--train-patches", 4, "--rounds", 2)
+    assert [summary_of(*common, "--agents", count, cwd=folder)["agents"] for count in (2, 4)] == [2, 4]

@@ -201,3 +201,15 @@ def test_the_small_images_of_set12_come_close_to_bm3d(data_dir, sigma, bm3d):
         noisy = clean + sigma * np.random.default_rng(seed).standard_normal(clean.shape)
         scores.append(psnr(np.clip(denoise(noisy, sigma), 0, 255), clean))
     assert np.mean(scores) > bm3d - 0.1
+
+
+def test_the_largest_cells_number_all_their_candidates():
+    guide = np.random.default_rng(0).random((260, 260), np.float32)
+    cell = (12 + 24 * np.arange(8),) * 2
+    groups = Groups.find(guide[surroundings(cell, 32)], cell, 32, 8)
+    assert np.array_equal(groups.rows[:, 0], cell[0].repeat(8))
+
+
+def test_one_colour_training_image_is_not_a_list_of_its_rows():
+    clean, noisy = noisy_photo(40, 15, colour=True)
+    assert np.array_equal(quick(noisy, 15, train=clean), quick(noisy, 15, train=[clean]))
