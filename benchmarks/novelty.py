@@ -1,22 +1,17 @@
 """Novel document detection beside nearest neighbours, NMF and the papers. About eight minutes on two cores.
 
-    python benchmarks/novelty.py [tdt2] [streams] [l1] [flat] [paper] [--ranks N]
+    python -m benchmarks.novelty [tdt2] [streams] [l1] [flat] [paper] [--ranks N]
 
 It reads MPIDICT_DATA/text. The output is Markdown, as in docs/novelty.md, and the exit status is 1 if a
 target is missed.
 """
 
-import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 from scipy.io import loadmat
@@ -26,12 +21,12 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import normalize
 
+from benchmarks.common import CORES, data, on_ranks, run_command, run_parts, show, timed
 from mpidict import NoveltyDetector
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.novelty.pooling import link, pool
 from mpidict.tasks.novelty.vocabulary import Vocabulary, english_stop_words
 
-TEXT = Path(os.environ.get("MPIDICT_DATA", "data"), "text")
 STREAMS = {"newsgroups-stream.jsonl": 600, "reuters.jsonl": 1000}
 PUBLISHED = {
     ("III", "complete"): [0.93, 0.91, 0.89, 0.91, 0.91, 0.92, 0.90, 0.87],
@@ -46,9 +41,9 @@ CUT_TRAINING, CUT_TEST, CUT_BLOCK, CUT_ROUNDS, CUT_STEP = 25, 200, 60, 100, 0.15
 
 def load_tdt2():
     """Counts of the terms that are in at least 5 documents, and the topics. Rows are in topic order."""
-    data = loadmat(TEXT / "TDT2.mat")
-    counts = csr_array(data["fea"])
-    return counts[:, np.bincount(counts.indices) >= 5], data["gnd"].ravel()
+    arrays = loadmat(data("text/TDT2.mat"))
+    counts = csr_array(arrays["fea"])
+    return counts[:, np.bincount(counts.indices) >= 5], arrays["gnd"].ravel()
 
 
 def table_iii_steps(topics, seed):
@@ -81,9 +76,7 @@ def evaluate(learn, score, documents, topics, steps):
     """The AUC of each step that has new topics, for each row of `score`'s result, and each step's seconds."""
     seen, areas, seconds = set(), [], []
     for learned, scored in steps:
-        began = time.perf_counter()
-        learn(take(documents, learned))
-        seconds.append(time.perf_counter() - began)
+        seconds.append(timed(lambda rows=learned: learn(take(documents, rows)))[0])
         seen.update(topics[learned])
         novel = ~np.isin(topics[scored], list(seen))
         if novel.any():
@@ -130,28 +123,16 @@ def distances(new, old):
 
 
 def read_stream(name):
-    with (TEXT / name).open() as file:
+    with data(f"text/{name}").open() as file:
         return [json.loads(line) for line in file]
-
-
-def launch(ranks, *arguments):
-    """What Python prints, as JSON, when run with `arguments` on `ranks` ranks."""
-    launcher = [os.environ.get("MPIRUN", "mpirun"), "-n", str(ranks)] if ranks > 1 else []
-    words = [*launcher, sys.executable, *map(str, arguments)]
-    return json.loads(subprocess.run(words, check=True, stdout=subprocess.PIPE, timeout=1800).stdout)
-
-
-def command(ranks, *arguments, start=("-m", "mpidict")):
-    with tempfile.TemporaryDirectory() as folder:
-        output = ("-o", f"{folder}/scores.csv", "--run-dir", f"{folder}/run", "--json", "--quiet")
-        return launch(ranks, *start, "novelty", *arguments, *output)
 
 
 def tdt2_on_ranks(ranks, **parameters):
     """One seed of the protocol under MPI: its AUCs, each block's seconds, and the seconds of the whole launch."""
-    began = time.perf_counter()
-    areas, seconds = launch(ranks, __file__, "--worker", json.dumps(parameters))
-    return areas, seconds, time.perf_counter() - began
+    whole, (areas, seconds) = timed(
+        lambda: on_ranks(ranks, "benchmarks.novelty", "--worker", json.dumps(parameters))
+    )
+    return areas, seconds, whole
 
 
 def worker(parameters):
@@ -162,11 +143,6 @@ def worker(parameters):
     areas, seconds = evaluate_detector(counts, topics, steps, comm=MPI.COMM_WORLD, **parameters)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps([areas.tolist(), seconds]))
-
-
-def show(*cells, heading=False):
-    texts = [f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells]
-    print("\n" * heading + f"| {' | '.join(texts)} |" + ("\n|" + "---|" * len(cells)) * heading, flush=True)
 
 
 PEERS = ("10-NN", "NMF", "10-NN pooled", "NMF pooled")
@@ -191,14 +167,15 @@ def streams(ranks):
     show("Stream", "mpidict", "`--neighbours 0`", "`--loss huber`", *PEERS, "10-NN, hindsight", heading=True)
     margins = []
     for name, size in STREAMS.items():
-        records, common = read_stream(name), (TEXT / name, "--label-column", "topic", "--block-size", size)
+        records = read_stream(name)
+        common = ("novelty", data(f"text/{name}"), "--label-column", "topic", "--block-size", size)
         texts, topics = (
             [record["text"] for record in records],
             np.array([record["topic"] for record in records]),
         )
         steps = stream_steps(np.split(np.arange(len(texts)), range(size, len(texts), size)))
         ours = [
-            command(ranks, *common, *more)["mean_auc"]
+            run_command(*common, *more, ranks=ranks)["mean_auc"]
             for more in ((), ("--neighbours", 0), ("--loss", "huber"))
         ]
         peers = evaluate_peers(texts, topics, steps)
@@ -218,31 +195,21 @@ def streams(ranks):
 def l1(ranks):
     show("Data", "Method", "AUC", "SRE", "seconds, last block", heading=True)
     name, met = next(iter(STREAMS)), True
-    for data in ("TDT2, seed 0", name):
+    for source in ("TDT2, seed 0", name):
         rows = []
         for method in ("online-l1", "batch-l1"):
-            if data == name:
-                summary = command(ranks, TEXT / name, "--label-column", "topic", "--method", method)
+            if source == name:
+                options = ("--label-column", "topic", "--method", method)
+                summary = run_command("novelty", data(f"text/{name}"), *options, ranks=ranks)
                 rows.append([summary["mean_auc"], summary["sre"], summary["blocks"][-1]["seconds"]])
             else:
                 areas, seconds, _ = tdt2_on_ranks(ranks, random_state=0, method=method)
                 rows.append([np.mean(areas), "", seconds[-1]])
-            show(data, f"`{method}`", *rows[-1])
+            show(source, f"`{method}`", *rows[-1])
         loss, gain = rows[1][0] - rows[0][0], rows[1][2] / rows[0][2]
-        show(data, "online against batch", -loss, "", f"{gain:.1f}× faster")
+        show(source, "online against batch", -loss, "", f"{gain:.1f}× faster")
         met &= loss <= 0.03 and gain >= 5
     return met
-
-
-# The command, with its peak resident memory in the summary. getrusage would count the parent's too.
-MEASURED = """
-import contextlib, io, json, pathlib, re
-from mpidict.cli.main import main
-with contextlib.redirect_stdout(io.StringIO()) as output:
-    assert main() == 0
-peak = re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]
-print(json.dumps(json.loads(output.getvalue()) | {"megabytes": int(peak) / 1024}))
-"""
 
 
 def flat(_):
@@ -255,7 +222,7 @@ def flat(_):
             for index in np.concatenate([random.permutation(len(texts)) for _ in range(repeats)]):
                 kept = np.array(texts[index])[random.random(len(texts[index])) > 0.2]
                 print(json.dumps({"text": " ".join(kept)}), file=file, flush=True)
-            summary = command(1, file.name, "--atoms", 500, "--block-size", 600, start=("-c", MEASURED))
+            summary = run_command("novelty", file.name, "--atoms", 500, "--block-size", 600)
         rows.append([np.median([block["seconds"] for block in summary["blocks"][-3:]]), summary["megabytes"]])
         show(summary["documents"], summary["terms"], rows[-1][0], round(rows[-1][1]))
     ratios = np.divide(rows[1], rows[0])
@@ -294,27 +261,10 @@ def paper(ranks):
             for source, results in (("paper", PUBLISHED), ("`--preset paper`", ours)):
                 areas = results[table, topology]
                 show(f"{topology}, {source}", *(f"{area:.2f}" for area in areas), np.mean(areas))
-    return True
-
-
-def main():
-    parts = {part.__name__: part for part in (tdt2, streams, l1, flat, paper)}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)} (default: all)")
-    parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--worker", type=json.loads, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.worker:
-        return worker(arguments.worker)
-    if not set(arguments.parts) <= set(parts):
-        parser.error(f"the parts are {', '.join(parts)}")
-    if not TEXT.is_dir():
-        parser.error(f"{TEXT} is missing: set MPIDICT_DATA to the folder of data sets")
-    missed = [name for name in arguments.parts or parts if not parts[name](arguments.ranks)]
-    return f"missed the target of {', '.join(missed)}" if missed else None
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    if sys.argv[1:2] == ["--worker"]:
+        worker(json.loads(sys.argv[2]))
+    else:
+        sys.exit(run_parts(__doc__, (tdt2, streams, l1, flat, paper), default=CORES))
