@@ -1,4 +1,4 @@
-"""Novel document detection beside nearest neighbours, NMF and the papers. About eight minutes on two cores.
+"""Novel document detection beside nearest neighbours, NMF and the papers. About a quarter of an hour on two cores.
 
     python -m benchmarks.novelty [tdt2] [streams] [l1] [flat] [paper] [--ranks N]
 
@@ -36,7 +36,7 @@ PUBLISHED = {
 }
 ARRIVALS = (1, 2, 5, 6, 8)  # the steps of Table IV that bring new topics
 CUT_TERMS = {"III": 1000, "IV": 2000}
-CUT_TRAINING, CUT_TEST, CUT_BLOCK, CUT_ROUNDS, CUT_STEP = 25, 200, 60, 100, 0.15
+CUT_TRAINING, CUT_TEST, CUT_BLOCK, CUT_ROUNDS, CUT_STEP = 20, 300, 60, 100, 0.15
 
 
 def load_tdt2():
@@ -238,8 +238,7 @@ def paper_column(table, topology):
         ]
     else:
         steps = table_iv_steps(topics, 0, CUT_BLOCK)
-    used = np.unique(np.concatenate([rows for step in steps for rows in step]))
-    weights = normalize(Vocabulary(frozenset()).weigh(counts[used]).rows)
+    weights = normalize(Vocabulary(frozenset()).weigh(counts).rows)
     counts = counts[:, np.argsort(-weights.power(2).sum(axis=0))[: CUT_TERMS[table]]]
     cuts = {} if topology == "complete" else {"rounds": CUT_ROUNDS, "step": CUT_STEP}
     loss = "squared" if table == "III" else "huber"
