@@ -6,11 +6,9 @@ It reads MPIDICT_DATA/text. The output is Markdown, as in docs/novelty.md, and t
 target is missed.
 """
 
-import argparse
 import json
 import sys
 import tempfile
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
@@ -23,12 +21,11 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import normalize
 
-from benchmarks.common import data, on_ranks, show
+from benchmarks.common import CORES, data, on_ranks, run_command, run_parts, show, timed
 from mpidict import NoveltyDetector
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.novelty.pooling import link, pool
 from mpidict.tasks.novelty.vocabulary import Vocabulary, english_stop_words
-from tests.launching import finish, start
 
 STREAMS = {"newsgroups-stream.jsonl": 600, "reuters.jsonl": 1000}
 PUBLISHED = {
@@ -44,16 +41,16 @@ CUT_TRAINING, CUT_TEST, CUT_BLOCK, CUT_ROUNDS, CUT_STEP = 20, 300, 60, 100, 0.15
 
 def load_tdt2():
     """Counts of the terms that are in at least 5 documents, and the topics. Rows are in topic order."""
-    stored = loadmat(data("text/TDT2.mat"))
-    counts = csr_array(stored["fea"])
-    return counts[:, np.bincount(counts.indices) >= 5], stored["gnd"].ravel()
+    arrays = loadmat(data("text/TDT2.mat"))
+    counts = csr_array(arrays["fea"])
+    return counts[:, np.bincount(counts.indices) >= 5], arrays["gnd"].ravel()
 
 
 def table_iii_steps(topics, seed):
     """Chen's protocol, as (rows to learn, rows to score): 1000 random documents are scored after each of 8 blocks."""
     order = np.random.default_rng(seed).permutation(len(topics))
     training = np.sort(order[1000:])
-    return [(training[row : row + 1000], order[:1000]) for row in range(0, 8000, 1000)]
+    return [(training[start : start + 1000], order[:1000]) for start in range(0, 8000, 1000)]
 
 
 def stream_steps(blocks):
@@ -79,9 +76,7 @@ def evaluate(learn, score, documents, topics, steps):
     """The AUC of each step that has new topics, for each row of `score`'s result, and each step's seconds."""
     seen, areas, seconds = set(), [], []
     for learned, scored in steps:
-        began = time.perf_counter()
-        learn(take(documents, learned))
-        seconds.append(time.perf_counter() - began)
+        seconds.append(timed(lambda rows=learned: learn(take(documents, rows)))[0])
         seen.update(topics[learned])
         novel = ~np.isin(topics[scored], list(seen))
         if novel.any():
@@ -132,21 +127,12 @@ def read_stream(name):
         return [json.loads(line) for line in file]
 
 
-def command(ranks, *arguments, entry=("-m", "mpidict")):
-    """The summary of `mpidict novelty`; with `ranks` None there is no launcher."""
-    with tempfile.TemporaryDirectory() as folder:
-        output = ("-o", f"{folder}/scores.csv", "--run-dir", f"{folder}/run", "--json", "--quiet")
-        done = finish(start([*entry, "novelty", *arguments, *output], ranks), 1800)
-    if done.returncode:
-        sys.exit(done.stderr)
-    return json.loads(done.stdout)
-
-
 def tdt2_on_ranks(ranks, **parameters):
     """One seed of the protocol under MPI: its AUCs, each block's seconds, and the seconds of the whole launch."""
-    began = time.perf_counter()
-    areas, seconds = on_ranks(ranks, "benchmarks.novelty", "--worker", json.dumps(parameters))
-    return areas, seconds, time.perf_counter() - began
+    whole, (areas, seconds) = timed(
+        lambda: on_ranks(ranks, "benchmarks.novelty", "--worker", json.dumps(parameters))
+    )
+    return areas, seconds, whole
 
 
 def worker(parameters):
@@ -181,17 +167,15 @@ def streams(ranks):
     show("Stream", "mpidict", "`--neighbours 0`", "`--loss huber`", *PEERS, "10-NN, hindsight", heading=True)
     margins = []
     for name, size in STREAMS.items():
-        records, common = (
-            read_stream(name),
-            (data(f"text/{name}"), "--label-column", "topic", "--block-size", size),
-        )
+        records = read_stream(name)
+        common = ("novelty", data(f"text/{name}"), "--label-column", "topic", "--block-size", size)
         texts, topics = (
             [record["text"] for record in records],
             np.array([record["topic"] for record in records]),
         )
         steps = stream_steps(np.split(np.arange(len(texts)), range(size, len(texts), size)))
         ours = [
-            command(ranks, *common, *more)["mean_auc"]
+            run_command(*common, *more, ranks=ranks)["mean_auc"]
             for more in ((), ("--neighbours", 0), ("--loss", "huber"))
         ]
         peers = evaluate_peers(texts, topics, steps)
@@ -215,7 +199,8 @@ def l1(ranks):
         rows = []
         for method in ("online-l1", "batch-l1"):
             if source == name:
-                summary = command(ranks, data(f"text/{name}"), "--label-column", "topic", "--method", method)
+                options = ("--label-column", "topic", "--method", method)
+                summary = run_command("novelty", data(f"text/{name}"), *options, ranks=ranks)
                 rows.append([summary["mean_auc"], summary["sre"], summary["blocks"][-1]["seconds"]])
             else:
                 areas, seconds, _ = tdt2_on_ranks(ranks, random_state=0, method=method)
@@ -225,17 +210,6 @@ def l1(ranks):
         show(source, "online against batch", -loss, "", f"{gain:.1f}× faster")
         met &= loss <= 0.03 and gain >= 5
     return met
-
-
-# The command, with its peak resident memory in the summary. getrusage would count the parent's too.
-MEASURED = """
-import contextlib, io, json, pathlib, re
-from mpidict.cli.main import main
-with contextlib.redirect_stdout(io.StringIO()) as output:
-    assert main() == 0
-peak = re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]
-print(json.dumps(json.loads(output.getvalue()) | {"megabytes": int(peak) / 1024}))
-"""
 
 
 def flat(_):
@@ -248,7 +222,7 @@ def flat(_):
             for index in np.concatenate([random.permutation(len(texts)) for _ in range(repeats)]):
                 kept = np.array(texts[index])[random.random(len(texts[index])) > 0.2]
                 print(json.dumps({"text": " ".join(kept)}), file=file, flush=True)
-            summary = command(None, file.name, "--atoms", 500, "--block-size", 600, entry=("-c", MEASURED))
+            summary = run_command("novelty", file.name, "--atoms", 500, "--block-size", 600)
         rows.append([np.median([block["seconds"] for block in summary["blocks"][-3:]]), summary["megabytes"]])
         show(summary["documents"], summary["terms"], rows[-1][0], round(rows[-1][1]))
     ratios = np.divide(rows[1], rows[0])
@@ -283,28 +257,13 @@ def paper(ranks):
     for table, steps in (("III", range(1, 9)), ("IV", ARRIVALS)):
         show(f"Table {table}, step", *steps, "mean", heading=True)
         for topology in ("complete", "random:0.5"):
-            for origin, results in (("paper", PUBLISHED), ("`--preset paper`", ours)):
+            for source, results in (("paper", PUBLISHED), ("`--preset paper`", ours)):
                 areas = results[table, topology]
-                show(f"{topology}, {origin}", *(f"{area:.2f}" for area in areas), np.mean(areas))
-    return True
-
-
-def main():
-    parts = {part.__name__: part for part in (tdt2, streams, l1, flat, paper)}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)} (default: all)")
-    parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--worker", type=json.loads, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.worker:
-        return worker(arguments.worker)
-    if not set(arguments.parts) <= set(parts):
-        parser.error(f"the parts are {', '.join(parts)}")
-    missed = [name for name in arguments.parts or parts if not parts[name](arguments.ranks)]
-    return f"missed the target of {', '.join(missed)}" if missed else None
+                show(f"{topology}, {source}", *(f"{area:.2f}" for area in areas), np.mean(areas))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    if sys.argv[1:2] == ["--worker"]:
+        worker(json.loads(sys.argv[2]))
+    else:
+        sys.exit(run_parts(__doc__, (tdt2, streams, l1, flat, paper), default=CORES))

@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from mpidict.store.rundir import RunDirectory
 from mpidict.store.writing import write
 from mpidict.tasks.classify.model import Model
 from mpidict.tasks.classify.recipe import METHODS, Recipe
+from mpidict.tasks.classify.textures import find_classes, read_textures
 from mpidict.tasks.classify.training import Labelled, Training
 
 _HOLDOUT = 0.25
@@ -52,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     data.add_argument("--labels", type=Path, metavar="FILE", help="the labels of a table that has none")
     data.add_argument("--test-labels", type=Path, metavar="FILE", help="the same for --test")
-    data.add_argument("--encoding", help="of a text file (default: detected)")
+    options.add_encoding(data)
     data.add_argument(
         "--classes-per-agent",
         type=options.count,
@@ -126,9 +128,7 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     roles = ("train", "test", "labels", "test_labels", "weights")
     files = {role: split_name(path) for role in roles if (path := getattr(arguments, role))}
     name = files["train"][0].resolve().stem
-    output = arguments.output or Path(f"{name}-model.h5")
-    if output.suffix.lower() not in (".h5", ".hdf5"):
-        raise InputError(f"a model is an HDF5 file: end {output} in .h5")
+    output = options.model_output(arguments, name)
 
     def job(network: Network, _: RunDirectory) -> Training:
         train, test, loss = world.on_root(lambda: _read(arguments))
@@ -142,13 +142,19 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         draw(directory.report, name, model, result.values)
         return _summary(model, result.values)
 
-    settings = {
+    settings: dict[str, Any] = {
         "agents": layout.agents_on(world),
         "parts": {role: part for role, (_, part) in files.items() if part},
     }
     if arguments.weights:
         settings["topology"] = None  # the file stands for it
     inputs = {role: [path] for role, (path, _) in files.items()}
+    for role in ("train", "test"):
+        # The images alone count: a class folder may be a link, and the run's own files may lie beside it.
+        if role in files and (folder := files[role][0]).is_dir():
+            classes = world.on_root(partial(find_classes, folder))
+            inputs[role] = [path for images in classes.values() for path in images]
+            settings[f"{role}_images"] = {label: len(images) for label, images in classes.items()}
     return session.execute(arguments, Plan(name, inputs, [output], layout, job, deliver, settings))
 
 
@@ -191,7 +197,6 @@ def _layout(arguments: argparse.Namespace, world: Ranks) -> Layout:
 
 def _read(arguments: argparse.Namespace) -> tuple[Labelled, Labelled | None, str]:
     from mpidict.tasks.classify.tables import TableFile, read_tables
-    from mpidict.tasks.classify.textures import read_textures
 
     train, test = arguments.train, arguments.test
     holdout = _HOLDOUT if arguments.holdout is None else arguments.holdout

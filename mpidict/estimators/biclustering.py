@@ -3,12 +3,13 @@
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, BiclusterMixin, ClusterMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import BiclusterMixin, ClusterMixin
+from sklearn.utils.validation import check_is_fitted
 
 from mpidict.coding.problem import SolverSettings
 from mpidict.errors import InputError
 from mpidict.estimators.arguments import agree_on_seed, join
+from mpidict.estimators.base import Estimator
 from mpidict.network.network import Layout, Network
 from mpidict.tasks.bicluster.clusters import Clusters
 from mpidict.tasks.bicluster.job import BiclusterJob, BiclusterSettings, check_size, read_results
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from mpidict.store.reading import Archive
 
 
-class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
+class Biclustering(ClusterMixin, BiclusterMixin, Estimator):
     """Groups of samples and the features that mark them, from sparse non-negative codes on sparse atoms.
 
     Parameters
@@ -27,7 +28,7 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
     n_components : the number of atoms; by default one a cluster.
     alpha, ridge : penalties on the codes. By default `alpha` follows the weakest cluster.
     cutoff : an atom drops the features under this share of its strongest, and those that look like noise.
-    beta : instead of that, one l1 penalty for all atoms.
+    dict_alpha : instead of that, one l1 penalty for all atoms.
     max_iter : most passes over the data.
     n_agents, topology, informed, solver, tol, max_rounds, n_threads : as in `sparse_encode`.
     random_state : seed of the starting clusters and of a random topology.
@@ -60,7 +61,7 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
         alpha: float | None = None,
         ridge: float = BiclusterSettings.ridge,
         cutoff: float = BiclusterSettings.cutoff,
-        beta: float | None = None,
+        dict_alpha: float | None = None,
         max_iter: int = BiclusterSettings.epochs,
         n_agents: int | None = None,
         topology: Any = "auto",
@@ -77,7 +78,7 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
         self.alpha = alpha
         self.ridge = ridge
         self.cutoff = cutoff
-        self.beta = beta
+        self.dict_alpha = dict_alpha
         self.max_iter = max_iter
         self.n_agents = n_agents
         self.topology = topology
@@ -98,7 +99,7 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
             n_atoms=self.n_components,
             alpha=self.alpha,
             ridge=self.ridge,
-            beta=self.beta,
+            beta=self.dict_alpha,
             cutoff=self.cutoff,
             epochs=self.max_iter,
             solver=SolverSettings(self.solver, self.tol, self.max_rounds),
@@ -136,8 +137,9 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
             n_components=chosen["n_atoms"],
             max_iter=chosen["epochs"],
             random_state=chosen["seed"],
+            dict_alpha=chosen["beta"],
             comm=comm,
-            **{name: chosen[name] for name in ("n_clusters", "alpha", "ridge", "cutoff", "beta")},
+            **{name: chosen[name] for name in ("n_clusters", "alpha", "ridge", "cutoff")},
             **{name: chosen["solver"][name] for name in ("solver", "tol", "max_rounds")},
         )
         rows, model.n_features_in_ = join(comm).share(n_atoms), n_features
@@ -150,17 +152,9 @@ class Biclustering(ClusterMixin, BiclusterMixin, BaseEstimator):
         return self._clusters.assign((self._table(X, reset=False) - self.baseline_) / self.noise_)
 
     def _table(self, X: Any, reset: bool) -> np.ndarray:
-        try:
-            table = validate_data(
-                self,
-                X,
-                reset=reset,
-                accept_sparse="csr",
-                dtype=[np.float64, np.float32],
-                ensure_all_finite="allow-nan",
-            )
-        except ValueError as error:
-            raise InputError(str(error)) from error
+        table = self._checked_data(
+            X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan"
+        )
         check_size(table.shape)
         return np.ascontiguousarray(table.toarray() if hasattr(table, "toarray") else table)
 
