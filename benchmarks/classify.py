@@ -5,6 +5,7 @@
 The first two parts read MPIDICT_DATA/textures. The output is Markdown, as in docs/classify.md.
 """
 
+import re
 import sys
 
 import numpy as np
@@ -74,9 +75,15 @@ def defaults(ranks):
         show(f"`{options}`", *scores, f"{run['test_loss']:.2f}", f"{run['seconds']:.0f}")
 
 
-def paper(ranks):
+def uncut(ranks):
+    paper(
+        ranks, [(published, re.sub(r" --(batch-size|rounds) \d+", "", cut)) for published, cut in PAPER_RUNS]
+    )
+
+
+def paper(ranks, runs=PAPER_RUNS):
     show("Options", "Paper", "As printed", "`--positive`", "Its loss", "Its RV(D)", "Its RV(W)", heading=True)
-    for published, options in PAPER_RUNS:
+    for published, options in runs:
         signed, positive = (
             classify(f"--preset paper {options} {more}", ranks) for more in ("", "--positive")
         )
@@ -214,4 +221,6 @@ def linear(_):
 
 
 if __name__ == "__main__":
-    sys.exit(run_parts(__doc__, (defaults, paper, tables, linear), default=CORES, help="for the textures"))
+    sys.exit(
+        run_parts(__doc__, (defaults, paper, tables, linear), [uncut], default=CORES, help="for the textures")
+    )

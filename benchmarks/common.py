@@ -33,19 +33,19 @@ pathlib.Path(f"{os.getpid()}.peak").write_text(f"{status} {peak}")
 """
 
 
-def run_parts(description, parts, **ranks):
+def run_parts(description, parts, on_request=(), **ranks):
     """Call the `parts` that the command line names, or all, with its --ranks. The keywords define that option.
 
-    A part returns False if it missed its target. The result is for `sys.exit`.
+    Parts `on_request` run only when named. A part returns False if it missed its target. The result is for `sys.exit`.
     """
-    known = {part.__name__: part for part in parts}
+    known = {part.__name__: part for part in (*parts, *on_request)}
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(known)} (default: all)")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(known)}")
     parser.add_argument("--ranks", type=int, **ranks)
     arguments = parser.parse_args()
     if not set(arguments.parts) <= set(known):
         parser.error(f"the parts are {', '.join(known)}")
-    met = {name: known[name](arguments.ranks) for name in arguments.parts or known}
+    met = {name: known[name](arguments.ranks) for name in arguments.parts or list(known)[: len(parts)]}
     missed = [name for name, result in met.items() if result is not None and not result]
     return f"missed the target of {', '.join(missed)}" if missed else None
 

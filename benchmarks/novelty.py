@@ -230,6 +230,13 @@ def flat(_):
     return ratios.max() <= 1.25
 
 
+def uncut_column(table, topology):
+    counts, topics = load_tdt2()
+    steps = table_iii_steps(topics, 0) if table == "III" else table_iv_steps(topics, 0, 1000)
+    loss = "squared" if table == "III" else "huber"
+    return evaluate_detector(counts, topics, steps, preset="paper", loss=loss, topology=topology)[0]
+
+
 def paper_column(table, topology):
     counts, topics = load_tdt2()
     if table == "III":
@@ -252,8 +259,16 @@ def paper(ranks):
         f"at 0.05. Table III: every {CUT_TRAINING}th training document and {CUT_TEST} test documents. "
         f"Table IV: blocks of {CUT_BLOCK} in a made-up order."
     )
+    show_tables(paper_column, ranks)
+
+
+def uncut(ranks):
+    show_tables(uncut_column, ranks)
+
+
+def show_tables(column, ranks):
     with ProcessPoolExecutor(ranks) as processes:
-        ours = dict(zip(PUBLISHED, processes.map(paper_column, *zip(*PUBLISHED, strict=True)), strict=True))
+        ours = dict(zip(PUBLISHED, processes.map(column, *zip(*PUBLISHED, strict=True)), strict=True))
     for table, steps in (("III", range(1, 9)), ("IV", ARRIVALS)):
         show(f"Table {table}, step", *steps, "mean", heading=True)
         for topology in ("complete", "random:0.5"):
@@ -266,4 +281,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
         worker(json.loads(sys.argv[2]))
     else:
-        sys.exit(run_parts(__doc__, (tdt2, streams, l1, flat, paper), default=CORES))
+        sys.exit(run_parts(__doc__, (tdt2, streams, l1, flat, paper), [uncut], default=CORES))

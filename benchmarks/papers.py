@@ -50,12 +50,10 @@ def step_sizes():
 
     documents = TfidfTransformer().fit_transform(load_tdt2()[0])[:1000:5]
     terms = {"alpha": 1, "ridge": 0.1, "loss": "huber", "eta": 0.2, "positive": True}
-    atoms = (
-        mpidict.DictionaryLearning(10, positive_dict=True, batch_size=20, max_iter=1, **terms)
-        .fit(documents)
-        .components_
-    )
-    loss, batch = make_loss("huber", 0.2), Batch(documents[[0]].toarray())
+    model = mpidict.DictionaryLearning(10, positive_dict=True, batch_size=20, max_iter=1, **terms)
+    # Most documents get no code at all under so large an alpha. This one gets the most.
+    chosen = np.count_nonzero(model.fit_transform(documents), axis=1).argmax()
+    atoms, loss, batch = model.components_, make_loss("huber", 0.2), Batch(documents[[chosen]].toarray())
     codes = huber_codes(batch.samples, atoms, 1, 0.1, 0.2, positive=True)
     dual = loss.gradient(batch.samples - codes @ atoms)
     solvers = {

@@ -78,7 +78,7 @@ def time_replicas(case, comm, batch_size):
     train, atoms = case["train"][: len(case["train"]) // 2], len(case["atoms"])
     alone = timed(lambda: comm.rank or learner(atoms, batch_size, n_threads=1).fit(train), 2)[0]
     Ranks(comm).barrier()
-    return timed(lambda: learner(atoms, batch_size, n_threads=1, n_replicas=2, comm=comm).fit(train), 2)[
+    return timed(lambda: learner(atoms, batch_size, n_threads=1, replicas=2, comm=comm).fit(train), 2)[
         0
     ], alone
 

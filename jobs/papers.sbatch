@@ -15,6 +15,6 @@ python=${MPIDICT_PYTHON:-.venv/bin/python}
 
 case $SLURM_ARRAY_TASK_ID in
     0) mpirun -n "$SLURM_NTASKS" "$python" -m benchmarks.papers --full ;;
-    1) "$python" -m benchmarks.novelty full-paper --ranks 4 ;;
-    2) "$python" -m benchmarks.classify full-paper --ranks 20 ;;
+    1) "$python" -m benchmarks.novelty uncut --ranks 4 ;;
+    2) "$python" -m benchmarks.classify uncut --ranks 20 ;;
 esac
