@@ -1,6 +1,6 @@
-"""Peak memory and time of `learn` and `encode` as the samples, and the dictionary, grow.
+"""Peak memory and time as the samples, the dictionary and the image grow.
 
-    python -m benchmarks.memory [samples] [dictionary] [--ranks 2 4 8]
+    python -m benchmarks.memory [samples] [dictionary] [image] [--ranks 2 4 8]
 
 Memory is the peak resident set of a whole process, from start-up to the report. The files, up to
 4 GB, go to the temporary folder. Exits with status 1 if a target is missed.
@@ -13,6 +13,8 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from PIL import Image
+from skimage.data import astronaut
 
 from benchmarks.common import MEGABYTE, run_command, run_parts
 
@@ -98,7 +100,26 @@ def dictionary(rank_counts):
         return large_dictionary(Path(folder), rank_counts)
 
 
+def image(_):
+    """An enlarged colour photograph, repeated, with noise of sigma 20, as an 8-bit TIFF."""
+    piece = np.asarray(Image.fromarray(astronaut()).resize((2000, 1000), Image.Resampling.BICUBIC))
+    noisy = np.clip(piece + np.random.default_rng(0).normal(0, 20, piece.shape), 0, 255).astype(np.uint8)
+    print("denoise --quality fast; target: 24 megapixels in under 2 GB")
+    for down, across in ((1, 1), (4, 3)):
+        with tempfile.TemporaryDirectory() as folder:
+            Image.fromarray(np.tile(noisy, (down, across, 1))).save(Path(folder, "large.tif"))
+            run = run_command("denoise", "large.tif", "--quality", "fast", folder=folder)
+        print(
+            f"  {2 * down * across} megapixels: {run['megabytes']:.0f} MB, {run['wall_seconds']:.0f} s, "
+            f"of which checkpoints {run['checkpoint_seconds']:.2f} s",
+            flush=True,
+        )
+    return run["megabytes"] < 2000
+
+
 if __name__ == "__main__":
     sys.exit(
-        run_parts(__doc__, (samples, dictionary), nargs="+", default=[2, 4, 8], help="for the dictionary")
+        run_parts(
+            __doc__, (samples, dictionary, image), nargs="+", default=[2, 4, 8], help="for the dictionary"
+        )
     )
