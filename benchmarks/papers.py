@@ -37,7 +37,7 @@ class Size:
     stride: int
 
 
-CUT, FULL = Size(200_000, 400, 64, 3), Size(0, 1_000_000, 1018, 2)
+CUT, FULL = Size(100_000, 200, 52, 3), Size(0, 1_000_000, 1018, 2)
 
 
 def step_sizes():
@@ -48,9 +48,9 @@ def step_sizes():
     from mpidict.cli.figures import report
     from tests.references import decibels, huber_codes
 
-    documents = TfidfTransformer().fit_transform(load_tdt2()[0])[:1000:5]
+    documents = TfidfTransformer().fit_transform(load_tdt2()[0])[:1000:16]
     terms = {"alpha": 1, "ridge": 0.1, "loss": "huber", "eta": 0.2, "positive": True}
-    model = mpidict.DictionaryLearning(10, positive_dict=True, batch_size=20, max_iter=1, **terms)
+    model = mpidict.DictionaryLearning(10, positive_dict=True, batch_size=16, max_iter=1, tol=1e-2, **terms)
     # Most documents get no code at all under so large an alpha. This one gets the most.
     chosen = np.count_nonzero(model.fit_transform(documents), axis=1).argmax()
     atoms, loss, batch = model.components_, make_loss("huber", 0.2), Batch(documents[[chosen]].toarray())
