@@ -67,8 +67,8 @@ def table_iv_steps(topics, seed, size):
         new = np.isin(topics, late[ARRIVALS.index(step)] if step in ARRIVALS else [])
         rows = random.permutation(np.flatnonzero(new))[: size // 10]
         rows = np.append(rows, random.permutation(np.flatnonzero(known & free))[: size - len(rows)])
-        known, free[rows] = known | new, False
         blocks.append(random.permutation(rows))
+        known, free[rows] = np.isin(topics, topics[np.concatenate(blocks)]), False
     return stream_steps(blocks)
 
 

@@ -83,7 +83,7 @@ class Settings:
                     "the paper's preset draws a larger graph for each block, so name a kind of graph"
                 )
             # The paper prints γ = 1 for Huber's loss, which its rounds never reach: every code stays zero.
-            penalty = replace(ElasticNet(0.2 if self.loss == "huber" else 0.05, 0.1, True), **given)
+            penalty = replace(ElasticNet(0.05, 0.1, True), **given)
             rounds, step = (100, 0.7) if layout.topology == "complete" else (1000, 0.05)
             solver = self._solver(SolverSettings("diffusion", rounds=rounds, step=step))
             return JoiningLearner(
