@@ -232,8 +232,9 @@ class _Counted(Ranks):
         self._network = network
 
     def sum(self, values: ArrayLike) -> np.ndarray:
-        self._count(np.asarray(values).nbytes)
-        return super().sum(values)
+        reals = np.asarray(values, float)  # a rank with no documents has integer zeros, and types must match
+        self._count(reals.nbytes)
+        return super().sum(reals)
 
     def allgather(self, value: Any) -> list[Any]:
         self._count((self.size - 1) * (value.data.nbytes + value.indices.nbytes + value.indptr.nbytes))

@@ -82,6 +82,23 @@ def test_the_same_agents_give_the_same_scores_on_three_ranks(tmp_path):
     )
 
 
+def test_blocks_with_fewer_documents_than_ranks():
+    source = """
+        import numpy as np
+        from mpi4py import MPI
+        from mpidict import NoveltyDetector
+
+        texts = ["wheat prices", "wheat harvest", "", "comet sky", "comet prices"]
+        for method in ("distributed", "online-l1", "batch-l1"):
+            spread, alone = (
+                NoveltyDetector(method, block_size=1, n_agents=2, comm=comm).fit(texts).scores_
+                for comm in (MPI.COMM_WORLD, None)
+            )
+            np.testing.assert_allclose(spread, alone, atol=1e-5)
+    """
+    script(source, 2)
+
+
 @pytest.mark.parametrize("method", ["distributed", "online-l1", "batch-l1"])
 def test_empty_documents_score_zero_and_unseen_words_score_one(method):
     detector = NoveltyDetector(method).partial_fit(["", "the"]).partial_fit(TEXTS[:60])
