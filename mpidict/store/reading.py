@@ -102,7 +102,7 @@ class Archive:
                 dataset, checksum = file[name], 0
                 step = max(1, _CHUNK_BYTES // max(1, math.prod(dataset.shape[1:]) * dataset.dtype.itemsize))
                 for row in range(start, stop, step):
-                    rows = slice(row, min(row + step, stop)) if dataset.shape else ()
+                    rows = slice(row, min(row + step, stop)) if dataset.shape else ...
                     checksum = zlib.crc32(as_bytes(dataset[rows]).data, checksum)
                 if (checksum, dataset.shape, dataset.dtype) != (
                     expected,
