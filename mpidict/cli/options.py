@@ -126,7 +126,10 @@ def add_run(parser: argparse.ArgumentParser) -> None:
         help="for checkpoints, result and report (default: under mpidict-runs, named from input and settings)",
     )
     group.add_argument(
-        "--checkpoint-every", type=non_negative, default=60.0, metavar="SECONDS", help="(default: 60)"
+        "--checkpoint-every",
+        type=non_negative,
+        metavar="SECONDS",
+        help="(default: 60, or 100 times what a checkpoint takes if that is more)",
     )
     group.add_argument(
         "--time-limit",

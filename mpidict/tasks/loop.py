@@ -37,13 +37,16 @@ class Job(Protocol):
 
 @dataclass(frozen=True)
 class Supervision:
-    """`deadline` is on the root's `time.monotonic` clock. `stop_requested` may be true on any one rank."""
+    """`deadline` is on the root's `time.monotonic` clock. `stop_requested` may be true on any one rank.
+
+    An `interval` of None is a minute, or as much more as keeps checkpoints to a hundredth of the time.
+    """
 
     ranks: Ranks
     report: Callable[[str, float], None]
     checkpoint: Callable[[], None]
     stop_requested: Callable[[], bool]
-    interval: float
+    interval: float | None
     deadline: float = math.inf
 
 
@@ -64,7 +67,8 @@ def run(job: Job, supervision: Supervision | None = None) -> bool:
         supervision.report(*job.progress)
         wish = _STOP if supervision.stop_requested() else _GO
         if supervision.ranks.is_root and wish == _GO:
-            due = now - saved_at >= supervision.interval
+            interval = max(60, 100 * longest_save) if supervision.interval is None else supervision.interval
+            due = now - saved_at >= interval
             # Going on takes the save that is due, if one is, then a step and another save.
             if now + due * longest_save + 1.5 * (longest_step + longest_save) >= supervision.deadline:
                 wish = _STOP

@@ -33,6 +33,11 @@ def test_checkpoints_come_at_the_interval_which_does_not_count_saving(monkeypatc
     assert simulate(monkeypatch, 7, save=10, interval=3) == (True, [13, 26])
 
 
+def test_the_default_interval_grows_with_the_cost_of_saving(monkeypatch):
+    assert simulate(monkeypatch, 130, save=0.5, interval=None) == (True, [60.5, 121])
+    assert simulate(monkeypatch, 700, save=3, interval=None) == (True, [63, 366, 669])
+
+
 @given(step=st.floats(0.5, 10), save=st.floats(0, 10), deadline=st.floats(60, 200))
 def test_the_last_checkpoint_is_complete_shortly_before_the_deadline(monkeypatch, step, save, deadline):
     finished, saves = simulate(monkeypatch, 1000, step, save, interval=5, deadline=deadline)
