@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -63,13 +64,13 @@ def time_coding(case, wanted, **layout):
 def time_learning(case, **layout):
     """A whole `fit`, on the fewest batches that bring the held-out objective down to the target."""
     train, held_out, target = case["train"], case["held_out"], float(case["target"])
-    for batches in np.unique(np.rint(len(train) / BATCH * np.geomspace(1 / 8, 1, 13)).astype(int)):
+    for batches in np.unique(np.rint(len(train) / BATCH * np.geomspace(1 / 8, 2, 17)).astype(int)):
         model = learner(len(case["atoms"]), **layout)
-        seconds, _ = timed(lambda model=model, batches=batches: model.fit(train[: batches * BATCH]))
+        fit = partial(model.fit, np.resize(train, (batches * BATCH, train.shape[1])))  # repeated, if need be
+        seconds, _ = timed(fit)
         reached = objective(mpidict.gather(model.components_, layout.get("comm")), held_out)
         if reached <= target:
-            again, _ = timed(lambda model=model, batches=batches: model.fit(train[: batches * BATCH]))
-            return min(seconds, again), f"{batches} batches, objective {reached:.0f}"
+            return min(seconds, timed(fit)[0]), f"{batches} batches, objective {reached:.0f}"
     return float("inf"), f"never reached; {reached:.0f} at the end"
 
 
