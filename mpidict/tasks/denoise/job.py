@@ -193,7 +193,10 @@ class DenoiseJob:
         coder = self._learner.coder
         self._probe = batch = self._probe or self._shared(Lessons.probe)
         coding = coder.code(batch)
-        self._errors = list(coding.errors)
+        if coding.errors and self._learner.steps == self._recipe.training.batches:
+            # For the report: the same batch again, as accurately as the image will be coded.
+            strict = Coder(self._network, coder.dictionary, coder.loss, coder.penalty, self._recipe.solver)
+            self._errors = list(strict.code(batch).errors)
         total = self._network.world.sum(coder.costs(batch, coding).sum(dtype=float))
         self._objective.append((self._learner.steps * self._recipe.training.batch_size, float(total) / PROBE))
 
