@@ -190,13 +190,12 @@ class DenoiseJob:
             self._measure()
 
     def _measure(self) -> None:
-        coder = self._learner.coder
+        """As accurately as the image will be coded; learning itself codes too loosely to give the objective."""
+        penalty = self._learner.coder.penalty
+        coder = Coder(self._network, self._learner.dictionary, Loss(), penalty, self._recipe.solver)
         self._probe = batch = self._probe or self._shared(Lessons.probe)
         coding = coder.code(batch)
-        if coding.errors and self._learner.steps == self._recipe.training.batches:
-            # For the report: the same batch again, as accurately as the image will be coded.
-            strict = Coder(self._network, coder.dictionary, coder.loss, coder.penalty, self._recipe.solver)
-            self._errors = list(strict.code(batch).errors)
+        self._errors = list(coding.errors)
         total = self._network.world.sum(coder.costs(batch, coding).sum(dtype=float))
         self._objective.append((self._learner.steps * self._recipe.training.batch_size, float(total) / PROBE))
 
