@@ -75,6 +75,7 @@ def test_a_one_way_graph_must_lead_back():
     "content",
     [
         b"0 1\n1 2\n",
+        b"0.0e+00 1.0e+00\n1.0e+00 2.0e+00\n",
         b"# a path\r\n0 1 {}\r\n1 2 {}",
         "from;to\n0;1\n\n1;2\n".encode("utf-16"),
         b'"0","1"\n"1","2"',
@@ -85,7 +86,8 @@ def test_edge_lists_as_people_save_them(tmp_path, content):
     assert read_edges(tmp_path / "edges") == [(0, 1), (1, 2)]
 
 
-def test_a_bad_edge_is_named_by_line(tmp_path):
-    (tmp_path / "edges").write_text("0 1\n1 two\n")
+@pytest.mark.parametrize("content", ["0 1\n1 two\n", "from,to\nn/a,1\n1,2\n"])
+def test_a_bad_edge_is_named_by_line(tmp_path, content):
+    (tmp_path / "edges").write_text(content)
     with pytest.raises(InputError, match="line 2"):
         read_edges(tmp_path / "edges")
