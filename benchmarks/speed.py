@@ -28,9 +28,10 @@ class Shape:
     atoms: int
     coded: int  # samples
     batches: int  # that spams.trainDL is given
+    most_batches: int  # that we may take to match it
 
 
-SHAPES = {"small": Shape(10, 196, 40_000, 800), "large": Shape(16, 2048, 2048, 32)}
+SHAPES = {"small": Shape(10, 196, 40_000, 800, 800), "large": Shape(16, 2048, 2048, 32, 128)}
 
 
 def learner(atoms, batch_size=BATCH, **layout):
@@ -64,9 +65,9 @@ def time_coding(case, wanted, **layout):
 def time_learning(case, **layout):
     """A whole `fit`, on the fewest batches that bring the held-out objective down to the target."""
     train, held_out, target = case["train"], case["held_out"], float(case["target"])
-    for batches in np.unique(np.rint(len(train) / BATCH * np.geomspace(1 / 8, 2, 17)).astype(int)):
+    for batches in np.unique(np.rint(len(train) / BATCH * np.geomspace(1 / 8, 1, 13)).astype(int)):
         model = learner(len(case["atoms"]), **layout)
-        fit = partial(model.fit, np.resize(train, (batches * BATCH, train.shape[1])))  # repeated, if need be
+        fit = partial(model.fit, train[: batches * BATCH])
         seconds, _ = timed(fit)
         reached = objective(mpidict.gather(model.components_, layout.get("comm")), held_out)
         if reached <= target:
@@ -76,7 +77,7 @@ def time_learning(case, **layout):
 
 def time_replicas(case, comm, batch_size):
     """The same batches on two replicas, and on one rank while the other sleeps."""
-    train, atoms = case["train"][: len(case["train"]) // 2], len(case["atoms"])
+    train, atoms = case["train"][: int(case["batches"]) * BATCH // 2], len(case["atoms"])
     alone = timed(lambda: comm.rank or learner(atoms, batch_size, n_threads=1).fit(train), 2)[0]
     Ranks(comm).barrier()
     return timed(lambda: learner(atoms, batch_size, n_threads=1, replicas=2, comm=comm).fit(train), 2)[
@@ -115,7 +116,7 @@ def compare_with_scikit_learn(case, ours):
         "scikit-learn",
         20 * seconds,
     )
-    train = case["train"][: len(case["train"]) // 80 // BATCH * BATCH + BATCH]
+    train = case["train"][: (case["batches"] // 80 + 1) * BATCH]
     model = MiniBatchDictionaryLearning(
         len(atoms), alpha=ALPHA, batch_size=BATCH, max_iter=1, fit_algorithm="cd", random_state=0
     )
@@ -131,19 +132,30 @@ def compare(shape, with_scikit_learn):
     import spams
 
     pictures = images("Train400")
-    train = patches(pictures[:300], shape.batches * BATCH, shape.size, 0)
+    train = patches(pictures[:300], shape.most_batches * BATCH, shape.size, 0)
     samples = patches(pictures[300:], shape.coded, shape.size, 1)
     penalty = {"lambda1": ALPHA, "lambda2": RIDGE, "numThreads": CORES}
     print(f"{shape.size**2} features, {shape.atoms} atoms, float32", flush=True)
     learning, atoms = timed(
         lambda: (
             spams.trainDL(
-                train.T, K=shape.atoms, iter=shape.batches, batchsize=BATCH, verbose=False, **penalty
+                train[: shape.batches * BATCH].T,
+                K=shape.atoms,
+                iter=shape.batches,
+                batchsize=BATCH,
+                verbose=False,
+                **penalty,
             ).T
         )
     )
     held_out = samples[:5000]
-    case = {"train": train, "samples": samples, "held_out": held_out, "atoms": atoms}
+    case = {
+        "train": train,
+        "samples": samples,
+        "held_out": held_out,
+        "atoms": atoms,
+        "batches": shape.batches,
+    }
     case |= {"target": objective(atoms, held_out), "exact": exact_codes(samples[:4000], atoms, ALPHA, RIDGE)}
     coding, _ = timed(lambda: spams.lasso(samples.T, D=atoms.T, **penalty), 3)
     print(f"  spams.trainDL reaches {case['target']:.0f} in {shape.batches} batches")

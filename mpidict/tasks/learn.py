@@ -48,7 +48,7 @@ def make_learner(
 ) -> SplitLearner:
     """A learner of `dictionary` that has seen nothing. The more atoms, the longer each may wait to be used."""
     # Atoms move all at once, and the more of them share a batch's samples, the more they overshoot together.
-    reach = float(np.clip(0.2 * schedule.batch_size / dictionary.n_atoms, 0.005, 0.3))
+    reach = float(np.clip(0.1 * schedule.batch_size / dictionary.n_atoms, 0.005, 0.3))
     rule = StepRule(schedule.rate, patience=max(10_000, 20 * dictionary.n_atoms), reach=reach)
     coder = objective.coder(network, dictionary, schedule.solver)
     return SplitLearner(coder, objective.constraint, rule, schedule.seed)
