@@ -174,7 +174,7 @@ class Pursuit(Coder[Dictionary]):
             network.workers.map(
                 lambda rows: kernel(progress, rows.start, rows.stop, own, first, *arguments),
                 len(batch),
-                _SLICE_ROWS,
+                _SLICE_ROWS if self._whole else _SLICE_ROWS // 4,
             )
 
         while (progress.status != DONE).any():

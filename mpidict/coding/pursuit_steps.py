@@ -16,6 +16,7 @@ from mpidict.coding.vectors import (
     lanes_of,
     load,
     load_to,
+    prefetch,
     splat,
     store_to,
     store_totals,
@@ -83,8 +84,13 @@ def _correlate_two(
     for i in range(0, len(candidates), 4):
         j0, j1 = candidates[i], candidates[min(i + 1, last)]
         j2, j3 = candidates[min(i + 2, last)], candidates[min(i + 3, last)]
+        n0, n1 = candidates[min(i + 4, last)], candidates[min(i + 5, last)]
+        n2, n3 = candidates[min(i + 6, last)], candidates[min(i + 7, last)]
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zero
         for at in range(0, length, lanes_of(atoms)):
+            if not s:  # a new working set lies scattered over a block that no cache holds
+                for coming in (n0, n1, n2, n3):
+                    prefetch(atoms, coming, at)
             w0, w1 = load_to(atoms, j0, at, length), load_to(atoms, j1, at, length)
             w2, w3 = load_to(atoms, j2, at, length), load_to(atoms, j3, at, length)
             a, b = load_to(basis, s, at, length), load_to(basis, t, at, length)

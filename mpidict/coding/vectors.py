@@ -184,6 +184,20 @@ def store_to(_: Any, array: Any, row: Any, column: Any, stop: Any, vector: Any) 
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, row: Any, column: Any) -> Lowering | None:
+    """Start bringing `array[row, column]` into the cache."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        address = _address(context, builder, array, arguments, ir.IntType(8))
+        signature = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        name = "llvm.prefetch.p0"
+        function = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # to read; to keep near; data
+
+    return (types.void(array, types.int64, types.int64), generate) if _is_matrix(array) else None
+
+
+@intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Lowering:
     """a·b + c."""
     return a(a, a, a), lambda _, builder, __, terms: _call(

@@ -161,7 +161,7 @@ class SplitLearner:
         return use, n_samples
 
     def _move_used(self, coding: Coding, places: np.ndarray) -> tuple[np.ndarray, int]:
-        """As `_move_all`, for a sparse coding. Atoms that no sample uses are not touched."""
+        """As `_move_all`, for a sparse coding. Only a fixed `rate` touches atoms that no sample uses."""
         from mpidict.coding.sparse_codes import accumulate_gradient
 
         blocks, replicas = self.dictionary.blocks, self.network.across_replicas
@@ -170,8 +170,8 @@ class SplitLearner:
         totals = replicas.sum(np.append(own_use, float(len(codes))))  # of no codes, bincount gives integers
         use, n_samples = totals[:-1].reshape(blocks.shape[:2]), int(totals[-1])
         sizes = self._step_sizes(slice(None), use, n_samples, 1.0).reshape(-1, 1).astype(blocks.dtype)
-        used, chunk = np.flatnonzero(use), max(1, _UPDATE_ENTRIES // atoms.shape[1])
-        among_used = (use > 0).cumsum() - 1
+        used, chunk = np.flatnonzero(sizes), max(1, _UPDATE_ENTRIES // atoms.shape[1])
+        among_used = np.where(sizes[:, 0] != 0, (sizes != 0).cumsum() - 1, -1)
         for start in range(0, len(used), chunk):
             part = used[start : start + chunk]
             moved = np.zeros((len(part), atoms.shape[1]), atoms.dtype)

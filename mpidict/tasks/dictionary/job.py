@@ -9,7 +9,6 @@ import numpy as np
 
 from mpidict.coding.dictionary import Dictionary
 from mpidict.coding.problem import Batch, Coding
-from mpidict.coding.pursuit import LEARNING
 from mpidict.learning.split import SplitLearner
 from mpidict.network.network import Network
 from mpidict.store.snapshot import Snapshot
@@ -31,7 +30,7 @@ _ASSESSING_TOL = 1e-3
 
 def make_learner(network: Network, dictionary: Dictionary, settings: DictionarySettings) -> SplitLearner:
     """A learner of `dictionary` that has seen nothing."""
-    coder = settings.coder(network, dictionary, settings.learning_solver(network.n_agents), LEARNING)
+    coder = settings.coder(network, dictionary, settings.learning_solver(network.n_agents), learning=True)
     rule = settings.step_rule(dictionary.n_atoms, settings.stream_batch_size(network.across_replicas.size))
     return SplitLearner(coder, settings.constraint, rule, settings.seed)
 
@@ -178,8 +177,9 @@ class LearnJob(FitJob):
         solver = replace(solver, tol=min(solver.tol, _ASSESSING_TOL))
         coder = self._settings.coder(network, self._learner.dictionary, solver)
         # Never more work or memory than a few steps of learning took.
-        replicas, size = network.across_replicas, self._batch_size
-        rows = self._samples.probe_rows(min(PROBE_SIZE, 16 * size))
+        replicas = network.across_replicas
+        rows = self._samples.probe_rows(min(PROBE_SIZE, 16 * self._batch_size))
+        size = min(self._batch_size, coder.batch_size() * replicas.size)
         shares = [some[replicas.share(len(some))] for some in np.split(rows, range(size, len(rows), size))]
         held, places = network.world.raise_collectively(
             lambda: self._samples.hold(np.concatenate(shares), network.workers)

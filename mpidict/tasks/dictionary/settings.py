@@ -9,8 +9,10 @@ import numpy as np
 
 from mpidict.coding.coder import Coder
 from mpidict.coding.dictionary import Dictionary
+from mpidict.coding.local import GRAM_LIMIT
+from mpidict.coding.piecewise import Piecewise
 from mpidict.coding.problem import Batch, SolverOptions, SolverSettings
-from mpidict.coding.pursuit import CODING, Effort, Pursuit, check_pursuit
+from mpidict.coding.pursuit import CODING, LEARNING, Pursuit, check_pursuit
 from mpidict.errors import check_choice, check_count, check_number
 from mpidict.learning.split import StepRule
 from mpidict.model.constraints import AtomConstraint
@@ -175,14 +177,15 @@ class DictionarySettings:
         return AtomConstraint(bool(self.positive_dict), self.dict_alpha)
 
     def coder(
-        self, network: Network, dictionary: Dictionary, solver: SolverSettings, effort: Effort = CODING
+        self, network: Network, dictionary: Dictionary, solver: SolverSettings, learning: bool = False
     ) -> Coder[Dictionary]:
         if most := self.n_nonzero_coefs:
             check_pursuit(most, dictionary.n_atoms, dictionary.blocks.shape[2], self.loss, self.positive)
-            return Pursuit(network, dictionary, most, solver, effort)
+            return Pursuit(network, dictionary, most, solver, LEARNING if learning else CODING)
         terms = self._with_defaults(_TERMS).terms
         penalty = ElasticNet(terms["alpha"], terms["ridge"], self.positive)
-        return Coder(network, dictionary, make_loss(self.loss, terms["eta"]), penalty, solver)
+        kind = Piecewise if learning and dictionary.width > GRAM_LIMIT else Coder
+        return kind(network, dictionary, make_loss(self.loss, terms["eta"]), penalty, solver)
 
     def learning_solver(self, n_agents: int) -> SolverSettings:
         return self._solver(_PAPER_LEARNING if self.preset else SolverSettings(tol=LEARNING_TOL), n_agents)
