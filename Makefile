@@ -18,7 +18,7 @@ ABOUT_MPI := tests/network/test_launch.py tests/network/test_large_messages.py t
 ABOUT_LIBRARIES := tests/formats tests/store tests/model tests/estimators tests/network/test_graphs.py \
 	tests/coding/test_jit.py
 
-.PHONY: setup demo demo-196 test test-cluster test-mpich test-floors lint bench papers scale faults
+.PHONY: setup demo demo-196 test test-long test-cluster test-mpich test-floors lint bench papers scale faults
 
 # Asked for by name it always runs, since the site's modules may have changed.
 setup:
@@ -54,7 +54,10 @@ demo-196: .venv/.ready
 	@echo "Open mpidict-runs/demo-196/report.png"
 
 test: .venv/.ready
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "not long"
+
+test-long: .venv/.ready
+	$(BIN)/python -m pytest --numprocesses 2 -m long
 
 # These need root, Open MPI, Slurm and MPIDICT_DATA, and fail without them.
 test-cluster: .venv/.ready

@@ -21,8 +21,3 @@ def data_dir():
     if not os.environ.get("MPIDICT_DATA"):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("MPIDICT_DATA is not set")
     return Path(os.environ["MPIDICT_DATA"]).absolute()
-
-
-def pytest_collection_modifyitems(items):
-    """The docs' examples take longest of any file, so they go first: last, they would leave a worker idle."""
-    items.sort(key=lambda item: item.path.name != "test_docs.py")

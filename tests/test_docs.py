@@ -117,6 +117,7 @@ def folder(tmp_path, monkeypatch):
 
 
 @pages_with("python")
+@pytest.mark.long
 def test_python_examples_run(page, folder):
     source = "\n".join([PRELUDE, GIVEN.get(page.name, ""), *blocks(page, "python"), "print('ran')"])
     done = launching.finish(launching.start(["-c", source], cwd=folder))
@@ -124,6 +125,7 @@ def test_python_examples_run(page, folder):
 
 
 @pages_with("sh")
+@pytest.mark.long
 def test_shell_examples_run(page, folder):
     lines = [shlex.split(line, comments=True) for block in blocks(page, "sh") for line in block.splitlines()]
     for words in filter(None, lines):

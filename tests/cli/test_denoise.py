@@ -196,6 +196,7 @@ DEALT = """
 """
 
 
+@pytest.mark.long
 def test_replicas_take_whole_pages_and_tiles_and_resume_on_any_layout(tmp_path):
     (tmp_path / "pages").mkdir()
     for seed in range(4):

@@ -195,6 +195,7 @@ def test_a_live_job_keeps_others_out_and_a_killed_one_does_not(tmp_path, monkeyp
     assert invoke(arguments, stop=True)[1]["resumed"]
 
 
+@pytest.mark.long
 def test_a_few_rounds_of_the_fault_campaign(tmp_path):
     small_runs.make_inputs(tmp_path)
     (scenario,) = [scenario for scenario in SCENARIOS if len(scenario.ranks) > 1]

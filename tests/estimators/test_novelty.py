@@ -55,6 +55,7 @@ def test_a_stored_detector_goes_on_exactly_and_nothing_looks_ahead(kind, tmp_pat
         np.testing.assert_array_equal(tomorrow.partial_fit(block).scores_, whole.scores_[rows])
 
 
+@pytest.mark.long
 def test_the_same_agents_give_the_same_scores_on_three_ranks(tmp_path):
     source = """
         import json, sys

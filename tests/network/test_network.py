@@ -75,6 +75,7 @@ def test_combine_is_the_product_with_the_weights(ranks):
     assert script(COMBINE, ranks).count("combined") == ranks
 
 
+@pytest.mark.long
 def test_the_same_agents_and_seed_agree_on_one_to_four_ranks(tmp_path):
     for ranks in (1, 2, 3, 4):
         script(AGREE, ranks, tmp_path / f"{ranks}.npz")

@@ -163,6 +163,7 @@ def test_bad_arguments_are_named(options, cause):
 
 
 @pytest.mark.parametrize(("sigma", "bm3d"), [(25, 29.76), (50, 26.47)])
+@pytest.mark.long
 def test_the_small_images_of_set12_beat_bm3d(data_dir, sigma, bm3d):
     scores = []
     for seed in range(7):
