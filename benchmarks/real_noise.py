@@ -1,6 +1,6 @@
 """Denoising with no option given: real noise, white noise of unknown level, and no noise.
 
-    python -m benchmarks.real_noise [cameras] [microscopes] [white] [faint] [photograph]
+    python -m benchmarks.real_noise [cameras] [camera_peer] [microscopes] [white] [faint] [photograph]
 
 Scores are means over the images, in dB for a peak of 255. Exits with status 1 if a target is missed.
 """
@@ -17,11 +17,18 @@ from scipy.ndimage import uniform_filter
 import mpidict
 from benchmarks.common import CORES, data, images, run_command, run_parts, timed
 from benchmarks.denoise import with_bm3d
+from benchmarks.fitting_set import is_fitted_on, scene_of
 from mpidict.formats.images import find_images, read_pages
+
+_SIGMA_FACTORS = (1.7, 2.5, 3.7)
+
+
+def paths(name):
+    return find_images(data(f"real-noise/{name}/noisy"))
 
 
 def pairs(name):
-    for path in find_images(data(f"real-noise/{name}/noisy")):
+    for path in paths(name):
         yield tuple(
             read_pages(one)[0].pixels.squeeze() for one in (path, path.parents[1] / "clean" / path.name)
         )
@@ -41,12 +48,52 @@ def denoise(image, *arguments, **options):
 
 
 def cameras(_):
+    """A third of the scenes served to fit the choice of a noise model, so the others are reported apart."""
     met = True
-    for name, target in (("sidd", 34.2), ("polyu", 38.7)):
-        scores = [(psnr(noisy, clean), psnr(denoise(noisy), clean)) for noisy, clean in pairs(name)]
-        before, after = np.mean(scores, axis=0)
-        print(f"{name}, {len(scores)} images: {before:.2f} to {after:.2f} dB; target {target}", flush=True)
-        met &= after >= target
+    for name, target in (("sidd", 35.66), ("polyu", 38.72)):
+        scores = np.array([(psnr(noisy, clean), psnr(denoise(noisy), clean)) for noisy, clean in pairs(name)])
+        unseen = scores[[not is_fitted_on(path) for path in paths(name)]]
+        for label, some in ((name, scores), (f"{name}, not fitted on", unseen)):
+            before, after = some.mean(axis=0)
+            least = np.diff(some).min()
+            print(
+                f"{label}, {len(some)} images: {before:.2f} to {after:.2f} dB; least gain {least:.2f}",
+                flush=True,
+            )
+        met &= scores[:, 1].mean() >= target
+    return met
+
+
+def camera_peer(_):
+    """On the middles of the first crop of each scene that was not fitted on, since the peer is slow.
+
+    BM3D for colour is told the noise. It gets the best of three multiples of the true standard deviation of each image,
+    both for the set as a whole and, as no user could, for each image.
+    """
+    met = True
+    for name in ("sidd", "polyu"):
+        scenes = {}
+        for path, pair in zip(paths(name), pairs(name), strict=True):
+            if not is_fitted_on(path):
+                scenes.setdefault(scene_of(path), pair)
+        rows = []
+        for noisy, clean in scenes.values():
+            middle = tuple(slice(max(0, length // 2 - 128), length // 2 + 128) for length in noisy.shape[:2])
+            sigma = np.std(noisy[middle].astype(float) - clean[middle])
+            theirs = [
+                np.rint(with_bm3d(noisy[middle], factor * sigma)).clip(0, 255) for factor in _SIGMA_FACTORS
+            ]
+            rows.append(
+                [psnr(one, clean[middle]) for one in (noisy[middle], denoise(noisy[middle]), *theirs)]
+            )
+        before, ours, *by_factor = np.mean(rows, axis=0)
+        print(
+            f"{name}, {len(rows)} scenes: {before:.2f} to {ours:.2f} dB; BM3D {max(by_factor):.2f} at "
+            f"{_SIGMA_FACTORS[np.argmax(by_factor)]} sigma, and {np.array(rows)[:, 2:].max(axis=1).mean():.2f} at each "
+            "image's best",
+            flush=True,
+        )
+        met &= ours > max(by_factor)
     return met
 
 
@@ -145,4 +192,4 @@ def photograph(_):
 
 
 if __name__ == "__main__":
-    sys.exit(run_parts(__doc__, (cameras, microscopes, white, faint, photograph)))
+    sys.exit(run_parts(__doc__, (cameras, camera_peer, microscopes, white, faint, photograph)))

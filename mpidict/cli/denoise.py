@@ -6,10 +6,28 @@ from pathlib import Path
 from mpidict.cli import options
 from mpidict.cli.session import Session
 from mpidict.errors import InputError
+from mpidict.formats.parts import split_name
 from mpidict.tasks.denoise.axes import checked_axes
 from mpidict.tasks.denoise.files import DenoiseFiles
 from mpidict.tasks.denoise.io import plan
-from mpidict.tasks.denoise.settings import DEFAULT_ATOMS, DEMO_NOISE, NOISES, QUALITIES, DenoiseSettings
+from mpidict.tasks.denoise.settings import (
+    DEFAULT_ATOMS,
+    DEMO_NOISE,
+    NOISES,
+    QUALITIES,
+    DenoiseSettings,
+    check_one_way_to_the_noise,
+)
+
+
+def _number_or_file(text: str) -> float | Path:
+    try:
+        float(text)
+    except ValueError:
+        if split_name(Path(text))[0].exists():
+            return Path(text)
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor a file") from None
+    return options.non_negative(text)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,15 +47,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--sigma",
-        type=options.non_negative,
-        metavar="S",
-        help="standard deviation of white noise, in the file's units (default: the noise is estimated)",
+        type=_number_or_file,
+        metavar="S|FILE",
+        help="standard deviation of white noise, in the file's units, or a map of it (default: the noise is estimated)",
     )
     add(
         "--noise",
         choices=NOISES,
-        help="what to estimate: how it follows intensity and is correlated, one level, or variance = a·mean + b "
+        help="auto tries several models and keeps the strongest that removes only noise; white is one level; poisson "
+        "is variance = a·mean + b; correlated is noise that neighbouring pixels share "
         "(default: auto, or white with --sigma or --add-noise)",
+    )
+    add(
+        "--noise-from",
+        type=Path,
+        metavar="FILE",
+        help="an image or scan of noise alone, such as a dark frame, which gives its level and spectrum",
+    )
+    add(
+        "--save-sigma",
+        type=Path,
+        metavar="FILE",
+        help="also write the map of the noise's standard deviation that was used",
     )
     add(
         "--strength",
@@ -71,7 +102,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--mask",
         type=Path,
         metavar="FILE",
-        help="an image that is white, or non-zero, where pixels are to be filled in",
+        help="an image that is white, or non-zero, where pixels are missing and are to be filled in",
+    )
+    add(
+        "--roi",
+        type=Path,
+        metavar="FILE",
+        help="a region of interest, such as a brain mask: only its non-zero pixels are measured and denoised, "
+        "and the rest are copied",
+    )
+    add(
+        "--nodata",
+        type=float,
+        metavar="V",
+        help="pixels of this value have no data: they are left out, and kept",
     )
     add(
         "--quality",
@@ -121,12 +165,27 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         )
     if arguments.axes is not None:
         arguments.axes = checked_axes(arguments.axes)
-    known = arguments.add_noise if arguments.noise in (None, "white") else None
-    files = options.fill(DenoiseFiles, arguments)
+    sigma_map = arguments.sigma if isinstance(arguments.sigma, Path) else None
+    check_one_way_to_the_noise(
+        {
+            "--sigma": sigma_map is not None or (arguments.sigma is not None and arguments.noise_from),
+            "--noise": arguments.noise not in (None, "white" if sigma_map else "auto"),
+            "--noise-from": arguments.noise_from is not None,
+        }
+    )
+    if arguments.preset and (sigma_map or arguments.noise_from):
+        raise InputError("the paper's preset knows white noise of one level only")
+    if arguments.sigma is not None:
+        sigma = None if sigma_map else arguments.sigma
+    else:
+        sigma = (
+            arguments.add_noise if arguments.noise in (None, "white") and not arguments.noise_from else None
+        )
+    files = options.fill(DenoiseFiles, arguments, sigma_map=sigma_map)
     settings = options.fill(
         DenoiseSettings,
         arguments,
-        sigma=known if arguments.sigma is None else arguments.sigma,
+        sigma=sigma,
         n_atoms=arguments.atoms,
         solver=options.solver_options(arguments),
     )

@@ -1,8 +1,9 @@
-"""Denoising an array."""
+"""Denoising an array, and estimating its noise."""
 
 import warnings
 import zlib
-from functools import cached_property
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,28 +11,37 @@ import numpy as np
 from mpidict.coding.problem import SolverOptions
 from mpidict.errors import InputError
 from mpidict.estimators.arguments import agree_on_seed, join, real_array
+from mpidict.estimators.image_arrays import ImageArray, pure_noise_pages
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
-from mpidict.tasks.denoise.alpha import doubt_of_alpha
-from mpidict.tasks.denoise.axes import Pages, checked_axes, checked_voxel, elongation, mask_axes
+from mpidict.tasks.denoise.inputs import GivenAtoms, Inputs, PageFacts
 from mpidict.tasks.denoise.job import DenoiseJob, footprint
-from mpidict.tasks.denoise.page import GivenAtoms, Inputs, PageFacts
-from mpidict.tasks.denoise.pixels import Pixels, as_samples
-from mpidict.tasks.denoise.settings import DEFAULT_ATOMS, DEFAULT_TOL, DenoiseSettings
+from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
+from mpidict.tasks.denoise.pixels import Pixels
+from mpidict.tasks.denoise.preparation import find_sensor, measure_noise, pooled_regions, sample_of
+from mpidict.tasks.denoise.settings import (
+    DEFAULT_ATOMS,
+    DEFAULT_TOL,
+    DenoiseSettings,
+    check_one_way_to_the_noise,
+)
 from mpidict.tasks.denoise.tiling import Tiling, tile_side
 from mpidict.tasks.loop import run
 
 
 def denoise(
     image: Any,
-    sigma: float | None = None,
+    sigma: Any = None,
     *,
-    noise: str | None = None,
+    noise: str | NoiseEstimate | None = None,
+    noise_from: Any = None,
     strength: float = 1.0,
     axes: str | None = None,
     voxel_size: Any = None,
     quality: str = "best",
     mask: Any = None,
+    roi: Any = None,
+    nodata: float | None = None,
     train: Any = None,
     dictionary: Any = None,
     n_components: int = DEFAULT_ATOMS,
@@ -55,18 +65,28 @@ def denoise(
     image : array of (height, width) or (height, width, channels), or of any shape with `axes`
         Without `axes`, the last of 2 or 4 channels is alpha, which is left alone. Pixels that are NaN, infinite or
         masked by `numpy.ma` are left out, and stay as they are. With `comm`, only rank 0's is used.
-    sigma : the standard deviation of white noise, in the image's units; if None the noise is estimated.
-    noise : what to estimate
-        "auto" finds how the noise follows intensity and is correlated, "white" one level, and "poisson" a variance
-        of a·mean + b. The default is "auto", or with `sigma` "white".
+    sigma : float or array, optional
+        The standard deviation of white noise, in the image's units. An array is a map of it, with the shape of the
+        image or that of a `mask`; pixels where it is zero or NaN stay as they are. By default the noise is estimated.
+    noise : str or NoiseEstimate, optional
+        What to estimate. "auto" tries several models on the image and keeps the strongest that removes only noise.
+        "white" measures one level, and "poisson" a variance of a·mean + b. "correlated" measures the spectrum of noise
+        that you know neighbouring pixels to share. The result of `estimate_noise` is used as it is, so that many
+        images can share one. The default is "auto", or with `sigma` "white".
+    noise_from : array, optional
+        An image or scan that holds only noise, such as a dark frame. It gives the noise's level and spectrum.
     strength : a factor on the noise; above 1 smooths more.
     axes : str, any order of T, Z, C, Y and X
         Z is denoised in depth, all of C are channels, and each T goes alone.
     voxel_size : (Z, Y, X) in any one unit, optional
-        Patches have fewer slices where those lie far apart.
+        Patches have fewer slices along an axis where those lie far apart.
     quality : "best", or "fast".
     mask : bool array with the image's axes but C, or of (height, width), optional
         True where a pixel is missing and is to be filled in. Those pixels may be NaN.
+    roi : array with the shape of a `mask`, optional
+        The region of interest. Only the pixels where it is not zero are measured and denoised; the rest are copied.
+    nodata : float, optional
+        A value that marks pixels with no data. They are left out, and keep that value.
     train : an image or a list of them, optional
         Learn from these instead.
     dictionary : array of (n_atoms, patch_size² or patch_size³), or a model with `components_`, optional
@@ -90,51 +110,115 @@ def denoise(
     """
     world = join(comm)
     seed = agree_on_seed(random_state, world)
+    is_map, shared = np.ndim(sigma) > 0, noise if isinstance(noise, NoiseEstimate) else None
     settings = DenoiseSettings(
-        sigma,
-        quality,
-        None,
-        n_components,
-        patch_size,
-        None,
-        alpha,
-        ridge,
-        SolverOptions(tol=tol, rounds=rounds),
-        seed,
-        noise,
-        strength,
+        sigma=None if is_map else sigma,
+        quality=quality,
+        n_atoms=n_components,
+        patch_size=patch_size,
+        alpha=alpha,
+        ridge=ridge,
+        solver=SolverOptions(tol=tol, rounds=rounds),
+        seed=seed,
+        noise=None if isinstance(noise, NoiseEstimate) else noise,
+        strength=strength,
+        nodata=nodata,
     )
     atoms = world.raise_collectively(lambda: _given_atoms(dictionary))
     if atoms and len(set(world.allgather(zlib.crc32(atoms.read(slice(None)).tobytes())))) > 1:
         raise InputError("every rank must pass the whole dictionary; mpidict.gather joins a model's blocks")
-    arrays: list[_Array] = []
 
-    def check() -> tuple[list[PageFacts], str | None]:
+    @cache
+    def given() -> tuple[ImageArray, list[Pixels], list[Pixels]]:
+        """On the root: the image, the pages to learn from, and those of pure noise."""
+        check_one_way_to_the_noise(
+            {
+                "sigma": sigma is not None,
+                "noise": noise not in (None, "white" if sigma is not None else "auto"),
+                "noise_from": noise_from is not None,
+            }
+        )
+        array = ImageArray(image, "the image", axes, voxel_size)
+        array.accompany(mask, roi, sigma if is_map else None)
+        if shared:
+            shared.check_fits(array.pages.shape, array.pages.space)
         others = [] if train is None else [train] if _is_one_image(train, axes) else train
-        arrays.append(_Array(image, "the image", axes, mask))
-        arrays.extend(_Array(other, "a training image", axes, None) for other in others)
-        return arrays[0].facts(voxel_size), arrays[0].doubt()
+        arrays = [ImageArray(other, "a training image", axes, voxel_size) for other in others]
+        training = [page for other in arrays for page in other.all_pages()]
+        return array, training, pure_noise_pages(noise_from, array, axes, voxel_size)
 
-    facts, doubt = world.on_root(check)
+    def check() -> tuple[PageFacts, int, str | None]:
+        array = given()[0]
+        return array.facts, array.pages.count, array.doubt()
+
+    facts, count, doubt = world.on_root(check)
     if doubt:
         warnings.warn(doubt, stacklevel=2)
     # Only the root has the pixels, so the pages are jobs of their own, and all replicas work on each.
     layout = Layout(n_agents, topology, informed, replicas, n_threads, seed)
     with Network(world, layout, footprint(settings, atoms)) as network:
-        for number, page in enumerate(facts):
+        for number in range(count):
             store: dict[str, np.ndarray] = {}
             inputs = Inputs(
-                [page],
-                lambda _, number=number: arrays[0].page(number),  # type: ignore[misc]
-                lambda: [other.page(n) for other in arrays[1:] for n in range(other.pages.count)],
-                atoms,
+                [facts],
+                load=lambda _, number=number: given()[0].page(number),  # type: ignore[misc]
+                train=lambda: given()[1],
+                atoms=atoms,
+                noise=shared,
+                pure_noise=lambda: given()[2],
             )
             run(DenoiseJob(network, settings, inputs, store))
             tiles = {int(name[2:]): tile for theirs in world.gather(store) for name, tile in theirs.items()}
             if world.is_root:
-                tiling = Tiling(page.shape, tile_side(page.shape))
-                arrays[0].keep(number, tiling.assemble(tiles.pop, tiling.whole))
-    return world.on_root(lambda: arrays[0].result)
+                tiling = Tiling(facts.shape, tile_side(facts.shape))
+                given()[0].keep(number, tiling.assemble(tiles.pop, tiling.whole))
+    return world.on_root(lambda: given()[0].result)
+
+
+def estimate_noise(
+    image: Any,
+    *,
+    noise: str = "auto",
+    noise_from: Any = None,
+    axes: str | None = None,
+    voxel_size: Any = None,
+    mask: Any = None,
+    roi: Any = None,
+    nodata: float | None = None,
+) -> NoiseEstimate:
+    """Find the model of an image's noise that `denoise` would use.
+
+    Several models are tried on blocks of the image, and the strongest that removes only noise is kept. Where the image
+    cannot settle it, the gentler one is kept and a warning names the option for the other. The frames of a series are
+    measured together, and give one estimate. This runs in the calling process alone.
+
+    Parameters
+    ----------
+    image, noise, noise_from, axes, voxel_size, mask, roi, nodata : as for `denoise`.
+
+    Returns
+    -------
+    A `NoiseEstimate`, with the `kind` of the noise and its standard deviation `sigma`. Pass it to `denoise` as `noise`,
+    for this image or for others from the same instrument with the same settings.
+
+    Examples
+    --------
+    >>> found = estimate_noise(100 + 10 * np.random.default_rng(0).standard_normal((128, 128)))
+    >>> found.kind, round(found.sigma)
+    ('white', 10)
+    """
+    settings = DenoiseSettings(noise=noise, nodata=nodata)
+    check_one_way_to_the_noise({"noise": noise not in (None, "auto"), "noise_from": noise_from is not None})
+    array = ImageArray(image, "the image", axes, voxel_size)
+    array.accompany(mask, roi, None)
+    facts, regions = array.facts, pooled_regions(array.all_pages())
+    sensor = find_sensor(regions, facts, settings.nodata)
+    pure_noise = pure_noise_pages(noise_from, array, axes, voxel_size)
+    estimate = measure_noise(sample_of(regions, sensor, facts.shape), sensor, noise or "auto", pure_noise)
+    warning = estimate.warning and estimate.warning.format(name=facts.name)
+    if warning:
+        warnings.warn(warning, stacklevel=2)
+    return replace(estimate, space=facts.space, warning=warning)
 
 
 def _is_one_image(value: Any, axes: str | None) -> bool:
@@ -142,62 +226,6 @@ def _is_one_image(value: Any, axes: str | None) -> bool:
     if not isinstance(value, np.ndarray):
         return False
     return value.ndim == len(axes) if axes else value.ndim == 2 or (value.ndim == 3 and value.shape[2] <= 4)
-
-
-class _Array:
-    """A caller's array as pages, and the `result` that is made of them."""
-
-    def __init__(self, given: Any, name: str, axes: str | None, mask: Any) -> None:
-        self._given, self._name = given, name
-        array = real_array(given, name)
-        if not array.size or (
-            axes is None and (array.ndim not in (2, 3) or np.atleast_3d(array).shape[2] > 4)
-        ):
-            raise InputError(
-                f"{name} must be (height, width) or (height, width, 1 to 4 channels); got {array.shape}. "
-                "For any other, name its axes, as in axes='ZYX'"
-            )
-        self._axes = "YXC"[: array.ndim] if axes is None else checked_axes(axes, array.shape)
-        self._alpha = array[..., -1] if axes is None and array.shape[2:] in ((2,), (4,)) else None
-        self._colours = np.s_[...] if self._alpha is None else np.s_[..., :-1]
-        self._step = float(array.dtype.kind in "iu")
-        array = array.view(np.uint8) if array.dtype == bool else array
-        if np.ma.is_masked(given):
-            array = np.where(given.mask, np.nan, array.astype(np.result_type(array.dtype, np.float32)))
-        self._values = array[self._colours]
-        if not np.isfinite(self._values).any():
-            raise InputError(f"{name} has only NaN or infinite pixels")
-        self.pages = Pages(self._axes, self._values.shape)
-        self._mask = None if mask is None else real_array(mask, "mask").astype(bool)
-        if self._mask is not None:
-            self._mask_axes = mask_axes(self._mask.shape, self._axes, self._values.shape)
-            if self._mask.all():
-                raise InputError("the mask marks every pixel as missing")
-
-    def facts(self, voxel_size: Any) -> list[PageFacts]:
-        voxel = {} if voxel_size is None else checked_voxel(voxel_size)
-        return [PageFacts(self._name, self.pages.shape, self._step, elongation(voxel))] * self.pages.count
-
-    def doubt(self) -> str | None:
-        return None if self._alpha is None else doubt_of_alpha(self._alpha, self._name)
-
-    def page(self, number: int) -> Pixels:
-        pages, holes = self.pages, None
-        if self._mask is not None:
-            holes = pages.to_page(
-                self._mask[pages.index(number, pages.whole, self._mask_axes)], self._mask_axes
-            )
-            holes = np.broadcast_to(holes[..., 0], pages.shape[:-1])
-        return Pixels(pages.to_page(self._values[pages.index(number, pages.whole)]), holes)
-
-    @cached_property
-    def result(self) -> np.ndarray:
-        like = self._given if np.ma.isMaskedArray(self._given) else np.asarray(self._given)
-        return like.astype(float if like.dtype == object else like.dtype)
-
-    def keep(self, number: int, pixels: np.ndarray) -> None:
-        target = np.ma.getdata(self.result)[self._colours][self.pages.index(number, self.pages.whole)]
-        np.copyto(target, as_samples(self.pages.from_page(pixels), target.dtype, target))
 
 
 def _given_atoms(dictionary: Any) -> GivenAtoms | None:

@@ -164,14 +164,14 @@ def find_images(folder: Path | str) -> list[Path]:
         raise InputError(f"cannot read {folder}: {error.strerror}") from error
 
 
-def read_mask(path: Path | str, shape: tuple[int, ...]) -> np.ndarray:
+def read_mask(path: Path | str, shape: tuple[int, ...], role: str = "the mask") -> np.ndarray:
     """True where the image in `path` is neither zero nor transparent. Its size must be `shape[:2]`."""
     page, *others = read_pages(path)
     if others:
-        raise InputError(f"the mask {path} has {len(others) + 1} pages, and must have one")
+        raise InputError(f"{role} {path} has {len(others) + 1} pages, and must have one")
     height, width, _ = page.pixels.shape
     if (height, width) != tuple(shape[:2]):
-        raise InputError(f"the mask {path} is {width}×{height} pixels, and the image {shape[1]}×{shape[0]}")
+        raise InputError(f"{role} {path} is {width}×{height} pixels, and the image {shape[1]}×{shape[0]}")
     # JPEG leaves faint ripples in the black around every white stroke.
     lossy = _recognise(Path(path)) is _JPEG
     mask = page.pixels.max(axis=2) > (page.peak or 0) / 2 if lossy else (page.pixels != 0).any(axis=2)

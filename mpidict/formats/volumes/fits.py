@@ -41,6 +41,7 @@ def open_fits(path: Path, name: str | None) -> Volume:
         number, unit = named[0], units[named[0]]
         header, place, compressed = unit.header.copy(), unit.fileinfo(), isinstance(unit, fits.CompImageHDU)
         array = RawArray(path, place["datLoc"], tuple(unit.shape), np.dtype(">" + _TYPES[header["BITPIX"]]))
+        mosaic_period = _mosaic_period(header, units[0].header)
         chunk = tuple(map(int, unit.tile_shape)) if compressed else array.checked_chunk()
 
     def decompress(box: Box) -> np.ndarray:
@@ -64,8 +65,21 @@ def open_fits(path: Path, name: str | None) -> Volume:
         scaling=(float(header.get("BSCALE", 1)), float(header.get("BZERO", 0))),
         no_data=header.get("BLANK") if array.dtype.kind != "f" else None,
         header=_Unit(path, header, place["hdrLoc"], place["datLoc"] + place["datSpan"]),
+        mosaic_period=1 if colour else mosaic_period,
         doubts=tuple(doubts),
     )
+
+
+def _mosaic_period(*headers: Any) -> int:
+    """Capture programs declare a raw frame's colour filters by their letters, row by row, under one of two keys."""
+    for header in headers:
+        for key in ("BAYERPAT", "COLORTYP"):
+            letters = str(header.get(key, "")).strip().upper()
+            if len(letters) in (4, 16, 36) and set(letters) <= set("RGBCMYW"):
+                return math.isqrt(len(letters))
+            if key == "BAYERPAT" and letters not in ("", "NONE", "MONO", "INVALID", "FALSE", "NO"):
+                return 2
+    return 1
 
 
 def fits_target(volume: Volume, dtype: np.dtype | None, path: Path, name: str | None) -> Target:

@@ -27,6 +27,7 @@ class Volume:
     voxel : its sides by axis, in micrometres if the file names a unit.
     scaling : the slope and intercept that give a sample's value.
     no_data : the sample that stands for a missing one.
+    mosaic_period : after how many pixels the colour filters of a raw frame repeat, or 1 if the file declares none.
     doubts : what the user should hear of.
     """
 
@@ -41,6 +42,7 @@ class Volume:
     scaling: tuple[float, float] = (1.0, 0.0)
     no_data: float | None = None
     header: Any = None
+    mosaic_period: int = 1
     doubts: tuple[str, ...] = ()
 
     @property

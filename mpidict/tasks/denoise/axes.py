@@ -9,6 +9,8 @@ import numpy as np
 from mpidict.errors import InputError, check_number
 from mpidict.tasks.denoise.tiling import Region
 
+_CLEARLY_THICKER = 1.25
+
 
 def checked_axes(axes: object, shape: tuple[int, ...] | None = None) -> str:
     """What a user gave as the axes of an array of `shape`, in capitals."""
@@ -27,15 +29,17 @@ def checked_axes(axes: object, shape: tuple[int, ...] | None = None) -> str:
 class Pages:
     """A page has the axes Z, Y, X and C, or Y, X and C if there is but one slice. Each index of the others is a page.
 
+    The axis named as the `depth` comes first, so that the others make up the slices.
+
     Attributes
     ----------
     count, shape, whole : of the pages; the last as a region.
     space : the letters of a page's axes, without C.
     """
 
-    def __init__(self, axes: str, shape: tuple[int, ...]) -> None:
+    def __init__(self, axes: str, shape: tuple[int, ...], depth: str = "Z") -> None:
         self._axes, self._lengths = axes, dict(zip(axes, shape, strict=True))
-        self.space = "ZYX" if self._lengths.get("Z", 1) > 1 else "YX"
+        self.space = depth + "ZYX".replace(depth, "") if self._lengths.get("Z", 1) > 1 else "YX"
         self._others = [axis for axis in axes if axis not in self.space + "C"]
         self.count = math.prod(self._lengths[axis] for axis in self._others)
         self.shape = tuple(self._lengths.get(axis, 1) for axis in self.space + "C")
@@ -80,19 +84,33 @@ def rearranged(array: np.ndarray, axes: str, wanted: str) -> np.ndarray:
     return array[tuple(slice(None) if axis in common else None for axis in wanted)]
 
 
-def mask_axes(mask: tuple[int, ...], axes: str, shape: tuple[int, ...]) -> str:
-    """The axes of a mask of that shape for an array: its own without C, without T too, or its Y and X alone."""
+def companion_axes(
+    role: str, given: tuple[int, ...], axes: str, shape: tuple[int, ...], with_channels: bool = False
+) -> str:
+    """The axes of an array of the `given` shape that goes with an image, such as its mask. `role` is its name.
+
+    They are the image's own without C, without T too, or its Y and X alone. `with_channels` allows C beside each.
+    """
     lengths = dict(zip(axes, shape, strict=True))
-    choices = [
-        "".join(axis for axis in axes if axis in kept) for kept in (axes.replace("C", ""), "ZYX", "YX")
-    ]
+    letters = [axes.replace("C", ""), "ZYX", "YX"]
+    letters = [one + "C" for one in letters] * with_channels + letters
+    choices = ["".join(axis for axis in axes if axis in kept) for kept in letters]
     shapes = {tuple(lengths[axis] for axis in choice): choice for choice in choices}
-    if mask not in shapes:
-        what = "height and width" if len(shapes) == 1 else "shape without its channels, or that of a slice"
-        raise InputError(
-            f"the mask must have the image's {what}, {' or '.join(map(str, shapes))}; got {mask}"
+    if given not in shapes:
+        what = (
+            "shape, or that of a slice" if with_channels else "shape without its channels, or that of a slice"
         )
-    return shapes[mask]
+        raise InputError(
+            f"{role} must have the image's {'height and width' if len(shapes) == 1 else what}, "
+            f"{' or '.join(map(str, shapes))}; got {given}"
+        )
+    return shapes[given]
+
+
+def axes_of_noise(axes: str, count: int) -> str:
+    """The axes of an array of pure noise that has `count` of them: the image's `axes`, without T, or without Z too."""
+    choices = (axes, axes.replace("T", ""), axes.replace("T", "").replace("Z", ""))
+    return next((choice for choice in choices if len(choice) == count), axes)
 
 
 def checked_voxel(size: object) -> dict[str, float]:
@@ -104,9 +122,18 @@ def checked_voxel(size: object) -> dict[str, float]:
     return dict(zip("ZYX", map(float, size), strict=True))
 
 
-def elongation(voxel: dict[str, float]) -> float:
-    return (
-        voxel["Z"] / math.sqrt(voxel["Y"] * voxel["X"])
-        if all(voxel.get(axis, 0) > 0 for axis in "ZYX")
-        else 1.0
-    )
+def depth_axis(voxel: dict[str, float], axes: str, shape: tuple[int, ...]) -> str:
+    """The axis along which the slices are thickest, if they are clearly thicker there than along Z; or else Z."""
+    lengths = dict(zip(axes, shape, strict=True))
+    if not all(voxel.get(axis, 0) > 0 and lengths.get(axis, 1) > 1 for axis in "ZYX"):
+        return "Z"
+    thickest = max("ZYX", key=voxel.__getitem__)
+    return thickest if voxel[thickest] > _CLEARLY_THICKER * voxel["Z"] else "Z"
+
+
+def elongation(voxel: dict[str, float], space: str) -> float:
+    """A voxel's length along the first of the axes in `space`, over its width."""
+    if len(space) < 3 or not all(voxel.get(axis, 0) > 0 for axis in space):
+        return 1.0
+    depth, height, width = (voxel[axis] for axis in space)
+    return depth / math.sqrt(height * width)

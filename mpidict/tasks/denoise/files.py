@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mpidict.errors import InputError
 from mpidict.formats.images import find_images
@@ -28,6 +29,11 @@ class DenoiseFiles:
     axes: str | None = None
     voxel_size: list[float] | None = None
     dtype: str | None = None
+    roi: Path | None = None
+    sigma_map: Path | None = None
+    noise_from: Path | None = None
+    save_sigma: Path | None = None
+    nodata: float | None = None
 
 
 @dataclass(frozen=True)
@@ -48,11 +54,15 @@ class Location:
 
 @dataclass(frozen=True)
 class Item:
-    """One input and its output. A `source` of None is the demo."""
+    """One input, its outputs, and the arrays that go with it. A `source` of None is the demo."""
 
     source: Location | None
     output: Location
     reference: Location | None
+    mask: Location | None = None
+    roi: Location | None = None
+    sigma_map: Location | None = None
+    sigma_output: Location | None = None
 
 
 class Listing:
@@ -61,7 +71,7 @@ class Listing:
     def __init__(self, files: DenoiseFiles) -> None:
         self._files, image = files, files.image
         sources = self._locate(image) if image else []
-        self.mask = self._locate(files.mask)[0] if files.mask else None
+        self.pure_noise = self._locate(files.noise_from) if files.noise_from else []
         self.training = [one for path in files.train or () for one in self._locate(path)]
         if image and image.is_dir():
             self.label = image.resolve().name
@@ -74,11 +84,17 @@ class Listing:
             output = files.output / name if files.output and files.output.is_dir() else files.output or name
             reference = self._locate(files.reference)[0] if files.reference else None
             self.items = [Item(source, _named_output(output), reference)]
+        self.items = self._accompanied(
+            self.items, is_folder=bool(image and image.is_dir() and not sources[0].slices)
+        )
         roles: dict[str, Sequence[Location | None]] = {
             "image": [item.source for item in self.items],
             "reference": [item.reference for item in self.items],
             "train": self.training,
-            "mask": [self.mask],
+            "mask": list(dict.fromkeys(item.mask for item in self.items)),
+            "roi": list(dict.fromkeys(item.roi for item in self.items)),
+            "sigma": list(dict.fromkeys(item.sigma_map for item in self.items)),
+            "noise": self.pure_noise,
         }
         self.inputs = {
             role: [path for one in some if one for path in one.files] for role, some in roles.items()
@@ -89,11 +105,44 @@ class Listing:
             raise InputError(
                 f"two images of {image} differ only in their extension, and would have the same output"
             )
-        self.identity = {
+        maps = [item.sigma_output.path for item in self.items if item.sigma_output]
+        if len({path.resolve() for path in maps} - {path.resolve() for path in self.outputs}) < len(maps):
+            raise InputError("--save-sigma needs a file of its own for each image, apart from the output")
+        self.outputs += maps
+        self.identity: dict[str, Any] = {
             f"{role}_dataset": names
             for role, some in roles.items()
             if (names := [one.name.strip("/") for one in some if one and one.name])
         }
+        # The map is made tile by tile with the result, so a run that did not make it cannot deliver it.
+        self.identity |= {"save_sigma": True} if maps else {}
+
+    def _accompanied(self, items: list[Item], is_folder: bool) -> list[Item]:
+        files = self._files
+        masks, rois, maps = (
+            self._locate(path) if path else [] for path in (files.mask, files.roi, files.sigma_map)
+        )
+        if files.save_sigma and is_folder and files.save_sigma.is_file():
+            raise InputError(
+                f"{files.image} is a folder, so --save-sigma must be one too; {files.save_sigma} is a file"
+            )
+
+        def sigma_output(item: Item) -> Location | None:
+            if files.save_sigma is None or not (is_folder and item.source):
+                return _named_output(files.save_sigma) if files.save_sigma else None
+            path = files.save_sigma / item.output.path.name
+            return Location(path if suffix_of(path).lower() in SUFFIXES else path.with_suffix(".tif"))
+
+        return [
+            replace(
+                item,
+                mask=_companion(masks, item, "--mask"),
+                roi=_companion(rois, item, "--roi"),
+                sigma_map=_companion(maps, item, "--sigma"),
+                sigma_output=sigma_output(item),
+            )
+            for item in items
+        ]
 
     def _locate(self, path: Path) -> list[Location]:
         """A file, the files of a folder, or the folder as one volume."""
@@ -147,6 +196,21 @@ class Listing:
             if self._files.dtype and suffix_of(output).lower() not in SUFFIXES
             else output
         )
+
+
+def _companion(found: list[Location], item: Item, option: str) -> Location | None:
+    """One array goes with every image. Of a folder of them, each image takes the one that has its name."""
+    if len(found) < 2:
+        return next(iter(found), None)
+
+    def stem(path: Path) -> str:
+        return path.name.removesuffix(suffix_of(path))
+
+    name = stem(item.source.path) if item.source else "demo"
+    matching = [one for one in found if stem(one.path) == name]
+    if len(matching) != 1:
+        raise InputError(f"{option} is a folder, and must hold exactly one file named {name} for that image")
+    return matching[0]
 
 
 def _named_output(output: Path) -> Location:

@@ -1,10 +1,12 @@
 """An image as the filters work on it: channels first, in float32, in units of its noise."""
 
 import math
+from functools import cached_property
+from types import EllipsisType
 
 import numpy as np
 
-from mpidict.tasks.denoise.noise import NoiseModel
+from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.pixels import Pixels
 from mpidict.tasks.denoise.scales import mirrored
 from mpidict.tasks.denoise.tiling import Region
@@ -12,7 +14,10 @@ from mpidict.tasks.denoise.tiling import Region
 # In units. Multiples of this are set aside and added back unchanged, so that float32 resolves the noise at any
 # brightness. To the filters that makes one more sharp edge, where there is a far stronger one already.
 PERIOD = 2.0**13
-_NEIGHBOURHOOD = {2: 49, 3: 15}
+# The sides of the boxes over which counts are kept, and over which the background is taken, by the number of axes.
+_NEIGHBOURHOOD, _BACKGROUND = {2: 49, 3: 15}, {2: 17, 3: 7}
+# A given sigma counts as at least this share of the typical one, and at most its inverse.
+_LEAST_GAIN = 1e-3
 
 
 class NormalizedImage:
@@ -26,42 +31,74 @@ class NormalizedImage:
 
     def read(self) -> np.ndarray:
         """The axes that hold more than noise, mirrored out to the `working_shape`."""
-        assert self.pixels.guess is not None
-        values = self.noise.normalized(self.pixels.guess)[..., : self.noise.kept]
+        values = self._normalized(Ellipsis)[..., : self.noise.signal_axes]
         values -= whole_periods(values)
-        return self.noise.reshaped(mirrored(np.ascontiguousarray(np.moveaxis(values, -1, 0), np.float32)), -1)
+        return self.noise.filtered(mirrored(np.ascontiguousarray(np.moveaxis(values, -1, 0), np.float32)), -1)
 
     def holes(self) -> np.ndarray | None:
         return None if self.pixels.holes is None else mirrored(self.pixels.holes)
 
+    def roi(self) -> np.ndarray | None:
+        return None if self.pixels.roi is None else mirrored(self.pixels.roi)
+
     def restore(self, estimate: np.ndarray | None, part: Region) -> np.ndarray:
-        """A `part` of the `estimate` in the page's layout and units, or else as it was."""
+        """A `part` of the `estimate` in the page's layout and units. With no estimate, the guess stands for it."""
         noise, pixels = self.noise, self.pixels[part]
-        dtype = np.result_type(pixels.values.dtype, np.float32)
-        if estimate is None:
-            return (pixels.values if pixels.holes is None else self._merged(pixels, pixels.guess)).astype(
-                dtype
-            )
         assert pixels.guess is not None
-        means = noise.normalized(pixels.guess)
-        kept = means[..., : noise.kept]
-        kept[...] = np.moveaxis(noise.reshaped(estimate, 1)[:, *part], 0, -1) + whole_periods(kept)
-        _shrink_noise(means[..., noise.kept :])
-        values = noise.expected_pixels(means)
+        if estimate is None:
+            return pixels.guess
+        means = self._normalized(part)
+        signal = means[..., : noise.signal_axes]
+        signal[...] = np.moveaxis(noise.filtered(estimate, 1)[:, *part], 0, -1) + whole_periods(signal)
+        _shrink_noise(means[..., noise.signal_axes :])
+        stabilized = noise.turned_back(means)
+        if self._gains is not None:
+            stabilized = self._background[part] + (stabilized - self._background[part]) * self._gains[part]
+        values = noise.expected_pixels(stabilized)
         for channel, floor in noise.few_counts():
             values[..., channel] = floor + _with_total(
                 values[..., channel] - floor, pixels.guess[..., channel] - floor
             )
-        return self._merged(pixels, values).astype(dtype)
+        if noise.removed_share == 1:
+            return values
+        # Filling smooths more than the noise calls for, so the pixels outside the holes go only a part of the way.
+        known = pixels.guess + noise.removed_share * (values - pixels.guess)
+        return known if pixels.holes is None else np.where(pixels.holes[..., None], values, known)
 
-    def _merged(self, pixels: Pixels, estimate: np.ndarray | None) -> np.ndarray:
-        assert estimate is not None and pixels.guess is not None
-        known = estimate
-        if self.noise.share < 1:  # filling smooths more than the noise calls for
-            known = pixels.guess + self.noise.share * (estimate - pixels.guess)
-        if pixels.values.dtype.kind == "f":
-            known = np.where(np.isfinite(pixels.values), known, pixels.values)
-        return known if pixels.holes is None else np.where(pixels.holes[..., None], estimate, known)
+    def sigmas(self, restored: np.ndarray, part: Region) -> np.ndarray:
+        """The standard deviation that the noise was taken to have in a `part`, whose estimate is `restored`."""
+        sigmas = np.broadcast_to(np.array(self.noise.channel_sigmas, np.float32), restored.shape).copy()
+        for channel, curve in enumerate(self.noise.curves):
+            sigmas[..., channel] *= np.sqrt(curve.at(restored[..., channel]))
+        if self._gains is not None:
+            sigmas *= self._gains[part]
+        return sigmas
+
+    def _normalized(self, part: Region | EllipsisType) -> np.ndarray:
+        assert self.pixels.guess is not None
+        values = self.noise.stabilized(self.pixels.guess[part])
+        if self._gains is not None:
+            values = self._background[part] + (values - self._background[part]) / self._gains[part]
+        return self.noise.turned(values)
+
+    @cached_property
+    def _gains(self) -> np.ndarray | None:
+        """The noise's level at each pixel as a multiple of the typical one, or None if it is the same everywhere."""
+        noise, pixels = self.noise, self.pixels
+        if noise.given_level and pixels.sigma is not None:
+            gains = np.where(pixels.sigma > 0, pixels.sigma / noise.given_level, 1)
+            return gains.clip(_LEAST_GAIN, 1 / _LEAST_GAIN).astype(np.float32)
+        return noise.level_map.over(pixels.origin, pixels.shape[:-1])[..., None] if noise.level_map else None
+
+    @cached_property
+    def _background(self) -> np.ndarray:
+        """Only what departs from this is divided by the gains. Else the gains' own pattern would pass for the scene."""
+        from scipy.ndimage import uniform_filter
+
+        assert self.pixels.guess is not None
+        background = self.noise.stabilized(self.pixels.guess)
+        sides = (*(_BACKGROUND[background.ndim - 1],) * (background.ndim - 1), 1)
+        return uniform_filter(uniform_filter(background, sides), sides)
 
 
 def whole_periods(values: np.ndarray) -> np.ndarray | float:

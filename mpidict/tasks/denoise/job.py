@@ -12,7 +12,8 @@ from mpidict.network.layout import Footprint
 from mpidict.network.network import Network
 from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.denoise.dealing import Deal
-from mpidict.tasks.denoise.page import GivenAtoms, Inputs, PageJob
+from mpidict.tasks.denoise.inputs import GivenAtoms, Inputs
+from mpidict.tasks.denoise.page import PageJob
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.denoise.tiling import TileMapping, Tiling
 from mpidict.tasks.footprint import dense_footprint
@@ -36,6 +37,11 @@ def is_released(archive: "Archive | None") -> bool:
     return archive is not None and archive.values.get("as_released", True)
 
 
+def has_depth_by_voxels(archive: "Archive | None") -> bool:
+    """Whether a volume's depth is the axis of its thickest slices. In runs that earlier releases began it is Z."""
+    return archive is None or archive.values.get("depth_by_voxels", False)
+
+
 class DenoiseJob:
     """Denoises the pages of `inputs`, and leaves their tiles in `store`."""
 
@@ -57,6 +63,7 @@ class DenoiseJob:
             )
         split_atoms(settings.atom_count, network.n_agents)
         self._network, self._store, self._as_released = network, store, False
+        self._depth_by_voxels = True
         costs = [math.prod(shape) + min(math.prod(shape[:-1]), _LEARNING_PIXELS) for shape in shapes]
         self._pages = Deal(
             "page",
@@ -88,7 +95,13 @@ class DenoiseJob:
         records = self._pages.records
         pages: list[Any] = [records.get(page) for page in range(max(records) + 1)]
         snapshot = self._pages.snapshot() | Snapshot(
-            {"kind": "denoise", "pages": pages, "finished": self.finished, "as_released": self._as_released}
+            {
+                "kind": "denoise",
+                "pages": pages,
+                "finished": self.finished,
+                "as_released": self._as_released,
+                "depth_by_voxels": self._depth_by_voxels,
+            }
         )
         if not self.finished:
             return snapshot
@@ -102,7 +115,7 @@ class DenoiseJob:
 
     def restore(self, archive: "Archive") -> None:
         values, latest = archive.values, len(archive.values["pages"]) - 1
-        self._as_released = is_released(archive)
+        self._as_released, self._depth_by_voxels = is_released(archive), has_depth_by_voxels(archive)
         self._pages.records = {page: record for page, record in enumerate(values["pages"]) if record}
         # A file without these lists did its pages in order.
         self._pages.restore(

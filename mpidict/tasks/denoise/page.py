@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,6 @@ import numpy as np
 from mpidict.coding.coder import Coder
 from mpidict.coding.dictionary import Dictionary, split_atoms
 from mpidict.coding.problem import Batch
-from mpidict.errors import InputError
 from mpidict.learning.split import SplitLearner
 from mpidict.model.constraints import AtomConstraint, lengths
 from mpidict.model.losses import Loss
@@ -20,14 +19,13 @@ from mpidict.network.network import Network
 from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.denoise import released
 from mpidict.tasks.denoise.dealing import Deal
-from mpidict.tasks.denoise.estimation import estimate_noise
 from mpidict.tasks.denoise.homes import Homes
 from mpidict.tasks.denoise.image import NormalizedImage
-from mpidict.tasks.denoise.noise import NoiseModel
-from mpidict.tasks.denoise.patches import Shape
+from mpidict.tasks.denoise.inputs import Inputs
 from mpidict.tasks.denoise.pipeline import Pass, Pipeline, default_pipeline, paper_pipeline
-from mpidict.tasks.denoise.pixels import Pixels, Source, nominal_peak, survey
-from mpidict.tasks.denoise.settings import PATCH_SIZES, DenoiseSettings
+from mpidict.tasks.denoise.pixels import Pixels
+from mpidict.tasks.denoise.preparation import Findings, Preparation, prepare_page
+from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.denoise.sweep import TileSweep
 from mpidict.tasks.denoise.tiling import TileMapping, Tiling, extent, tile_side, within
 from mpidict.tasks.denoise.training import PROBE, PatchSampler, cosine_atoms
@@ -36,57 +34,10 @@ from mpidict.tasks.state import restore_learner, save_learner
 if TYPE_CHECKING:
     from mpidict.store.reading import Archive
 
-_PROBES = 6  # times that learning is measured after its start, on a batch it does not learn from
-_TILES_EACH = (
-    4  # for a team; with fewer, unlike tiles would leave teams idle, and cells are shared out instead
-)
-_ROUNDED_AWAY = 0.9  # noise, in steps of an integer output, below which rounding undoes most of the gain
-
-
-@dataclass(frozen=True)
-class GivenAtoms:
-    """A dictionary to use as it is, of which each rank reads its own rows. `patch` is their shape, if it is known."""
-
-    shape: tuple[int, ...]
-    read: Callable[[slice], np.ndarray]
-    patch: Shape | None = None
-
-    def patch_for(self, page: Shape) -> Shape:
-        dimensions, features = len(page) - 1, self.shape[1]
-        patch = self.patch or (round(features ** (1 / dimensions)),) * dimensions
-        if len(patch) != dimensions or math.prod(patch) != features or patch[-1] not in PATCH_SIZES:
-            raise InputError(
-                f"the dictionary's atoms have {'×'.join(map(str, self.patch or [features]))} entries, not those of a "
-                f"{'square' if dimensions == 2 else 'cubic'} patch of 4 to 32 pixels"
-            )
-        if dimensions == 3 and patch[0] > page[0]:
-            raise InputError(
-                f"the dictionary's atoms are {patch[0]} slices deep, and the volume only {page[0]}"
-            )
-        return patch
-
-
-@dataclass(frozen=True)
-class PageFacts:
-    """What is known of a page before it is read.
-
-    `step` is that between the output's values if they are whole, and `elongation` a voxel's depth over its width.
-    """
-
-    name: str
-    shape: Shape
-    step: float = 0.0
-    elongation: float = 1.0
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """The `pages`, and how a rank gets one. `train` gives any other pages to learn from."""
-
-    pages: Sequence[PageFacts]
-    load: Callable[[int], Source]
-    train: Callable[[], Sequence[Source]]
-    atoms: GivenAtoms | None = None
+# Learning is measured so many times after its start, on a batch that it does not learn from.
+_PROBES = 6
+# With fewer tiles than this for each team, unlike tiles would leave teams idle, so cells are shared out instead.
+_TILES_EACH = 4
 
 
 class PageJob:
@@ -107,21 +58,28 @@ class PageJob:
     ) -> None:
         self._network, self._settings, self._inputs, self._store = network, settings, inputs, store
         self._number, self._facts, self._as_released = number, inputs.pages[number], as_released
-        self._source: Source | None = None
-        images: list[NormalizedImage] = []
+        self._preparation: Preparation | None = None
         values = stored.values if stored else {}
-        self._noise, masked, in_memory, doubts = network.world.on_root(lambda: self._survey(values, images))
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=1)
-        self._pipeline = pipeline = self._choose_pipeline(masked, values.get("passes"))
+
+        def prepare() -> Findings:
+            self._preparation = prepare_page(inputs, number, settings, values, as_released)
+            return self._preparation.findings
+
+        findings = network.world.on_root(prepare)
+        self._sensor, self._noise = findings.sensor, findings.noise
+        for warning in findings.warnings:
+            warnings.warn(warning, stacklevel=1)
+        self._pipeline = pipeline = self._choose_pipeline(findings.masked, values.get("passes"))
+        self._halo = (*pipeline.halo[:-2], *(margin * self._sensor.period for margin in pipeline.halo[-2:]))
         self._learner = self._new_learner()
         homes = Homes(network, self._learner.dictionary.width)
+        images: list[NormalizedImage] = self._preparation.images if self._preparation else []
         self._sampler = PatchSampler(network, homes, images, pipeline.size, pipeline.training, settings.seed)
         self._side = released.TILE if as_released else values.get("tile_side", tile_side(self._facts.shape))
         self._tiling = Tiling(self._facts.shape, self._side)
         areas = [math.prod(extent(self._tiling[index])) for index in range(len(self._tiling))]
         self._tiles = Deal("tile", network, areas, self._begin_tile, parts_each=_TILES_EACH)
-        self._crops = self._deal_pixels() if in_memory else {}
+        self._crops = self._deal_pixels() if findings.in_memory else {}
         self._probe: Batch | None = None
         self._objective: list[tuple[int, float]] = values.get("objective", [])
         self._solver, self._errors = values.get("solver", "admm" if stored else ""), values.get("errors", [])
@@ -134,55 +92,16 @@ class PageJob:
             )
         self.finished = self._tiles.finished
 
-    def _survey(
-        self, stored: dict[str, Any], images: list[NormalizedImage]
-    ) -> tuple[NoiseModel, bool, bool, list[str]]:
-        """On the root: the noise, whether there are holes, whether the page is in memory, and what to warn of.
-
-        It fills the list of `images` to learn from.
-        """
-        settings, facts, source = self._settings, self._facts, self._inputs.load(self._number)
-        regions, doubts = survey(source), []
-        in_memory, self._source = (
-            isinstance(source, Pixels),
-            regions[0] if isinstance(source, Pixels) else source,
-        )
-        unit = nominal_peak(regions[0].values) / 255 if settings.preset else None
-        if "noise" in stored:
-            noise = NoiseModel.from_json(stored["noise"])
-        elif self._as_released:
-            noise = released.released_noise(regions[0], settings.sigma, unit)
-        else:
-            finding = estimate_noise(regions, settings, source.masked, unit)
-            noise = finding.model
-            if finding.doubt:
-                doubts.append(f"next to nothing is removed from {facts.name}: {finding.doubt}")
-            elif noise.sigma and finding.median < _ROUNDED_AWAY * facts.step:
-                doubts.append(
-                    f"the noise of {facts.name} is less than one step of its whole numbers, so rounding throws much "
-                    "of the gain away and may change the total: pass --dtype float32, or in Python an array of floats"
-                )
-        others = self._inputs.train() if noise.unit else []
-        if any(len(other.shape) != len(facts.shape) for other in others):
-            raise InputError("images can learn only from images, and volumes only from volumes")
-        # Other pages are brought to this one's scale, whatever their own.
-        scale = noise.unit / nominal_peak(regions[0].values) if others else 0.0
-        for own in map(survey, others):
-            unit = scale * nominal_peak(own[0].values)
-            theirs = estimate_noise(own, DenoiseSettings(0.0), False, unit).model
-            images.extend(NormalizedImage(region, theirs) for region in own)
-        images.extend(NormalizedImage(region, noise) for region in regions if not others)
-        return noise, source.masked, in_memory, doubts
-
     def _choose_pipeline(self, masked: bool, stored: list[dict[str, Any]] | None) -> Pipeline:
         settings, facts, noise, atoms = self._settings, self._facts, self._noise, self._inputs.atoms
-        pixels, patch = math.prod(facts.shape[:-1]), atoms.patch_for(facts.shape) if atoms else None
+        shape = self._sensor.folded_shape(facts.shape)
+        pixels, patch = math.prod(shape[:-1]), atoms.patch_for(shape) if atoms else None
         settings = replace(settings, patch_size=patch[-1]) if patch else settings
         if settings.preset:
             return paper_pipeline(settings, pixels, noise.unit, self._network.n_agents == settings.atom_count)
         if self._as_released:
             return released.released_pipeline(settings, pixels, noise, masked)
-        pipeline = default_pipeline(settings, facts.shape, noise, masked, facts.elongation, patch)
+        pipeline = default_pipeline(settings, shape, noise, masked, facts.elongation, patch)
         if stored is None:
             return pipeline
         passes = (
@@ -262,23 +181,35 @@ class PageJob:
 
         def crops(rank: int) -> dict[int, Pixels]:
             team, position = divmod(rank, world.size // deal.n_teams)
-            if position or self._source is None:
+            if position or self._preparation is None:
                 return {}
             own = np.flatnonzero(deal.owners == team).tolist()
-            return {index: self._source[self._tiling.with_halo(index, self._pipeline.halo)] for index in own}
+            return {
+                index: self._preparation.source[self._tiling.with_halo(index, self._halo)] for index in own
+            }
 
         return world.scatter(crops) if deal.n_teams > 1 else crops(world.rank)
 
     def _begin_tile(self, index: int, team: Network, stored: "Archive | None") -> TileSweep:
-        region = self._tiling.with_halo(index, self._pipeline.halo)
+        region, sensor = self._tiling.with_halo(index, self._halo), self._sensor
+
+        @cache
+        def read() -> Pixels:
+            pixels = self._crops[index] if self._crops else self._inputs.load(self._number)[region]
+            return pixels if pixels.guess is not None else sensor.marked(pixels)
 
         def load() -> NormalizedImage:
-            pixels = self._crops[index] if self._crops else self._inputs.load(self._number)[region]
-            return NormalizedImage(pixels, self._noise)
+            return NormalizedImage(sensor.folded(read()), self._noise)
 
         def keep(image: NormalizedImage, estimate: np.ndarray | None) -> None:
-            self._store[f"{self._number}-{index}"] = image.restore(
-                estimate, within(self._tiling[index], region)
+            part, name = within(self._tiling[index], region), f"{self._number}-{index}"
+            pixels, folded_part = read()[part], sensor.folded_region(part, read().origin)
+            restored = image.restore(estimate, folded_part)
+            if (sigma_store := self._inputs.sigma_store) is not None:
+                sigmas = sensor.unfolded(image.sigmas(restored, folded_part), pixels)
+                sigma_store[name] = sigmas if pixels.roi is None else sigmas * pixels.roi[..., None]
+            self._store[name] = pixels.merged(
+                sensor.off_nodata(sensor.unfolded(restored, pixels), self._facts.integers)
             )
 
         return TileSweep(team, self._learner.dictionary, self._pipeline, load, keep, stored)
@@ -293,6 +224,7 @@ class PageJob:
             "errors": self._errors,
             "alpha": self._pipeline.training.alpha * self._noise.unit,
             "ridge": self._pipeline.ridge,
+            "sensor": asdict(self._sensor),
             "noise": self._noise.as_json(),
             "passes": list(map(asdict, self._pipeline.passes)),
         }

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -24,12 +25,14 @@ from mpidict.formats.volumes import SUFFIXES
 from mpidict.formats.volumes.volume import without_no_data
 from mpidict.tasks.denoise.alpha import doubt_of_alpha
 from mpidict.tasks.denoise.files import DenoiseFiles, Item, Location
-from mpidict.tasks.denoise.page import PageFacts
-from mpidict.tasks.denoise.pixels import Pixels, as_samples, nominal_peak
+from mpidict.tasks.denoise.inputs import PageFacts
+from mpidict.tasks.denoise.pixels import Pixels, as_samples, check_sigma_map, nominal_peak
 from mpidict.tasks.denoise.preview import Preview
 from mpidict.tasks.denoise.scoring import add_noise, psnr
+from mpidict.tasks.denoise.sensor import IntegerRange
 
 _MANY_PAGES = 8
+_FLOAT_PICTURES = (".tif", ".tiff", ".npy")
 
 
 def demo_image() -> np.ndarray:
@@ -52,8 +55,8 @@ def known_values(page: Page) -> np.ndarray:
 class PictureFile:
     """The pages of an `item`. Noise that is added to page n comes from `seed` + n."""
 
-    def __init__(self, item: Item, files: DenoiseFiles, mask: Location | None, seed: int = 0) -> None:
-        self._item, self._files, self._mask, self._seed = item, files, mask, seed
+    def __init__(self, item: Item, files: DenoiseFiles, seed: int = 0) -> None:
+        self._item, self._files, self._seed = item, files, seed
         self._name = str(item.source or "demo")
 
     @cached_property
@@ -93,14 +96,28 @@ class PictureFile:
                 else f"the NaN or no-data pixels of {self._name}, unless --mask fills them"
             )
             raise InputError(f"cannot write {output}: it cannot hold {lost}; use .tif or .npy")
+        for index in range(len(self._pages)):
+            self._roi(index), self._sigma_map(index)
+        self._check_sigma_output()
         if advise:
             self._advise()
-        return [
-            PageFacts(
-                self._name, page.pixels.shape, float(not floats and page.bits > 1 and page.peak is not None)
-            )
-            for page in self._pages
+        ranges = [
+            None if page.bits == 1 or page.peak is None else _integer_range(page) for page in self._pages
         ]
+        return [
+            PageFacts(self._name, page.pixels.shape, integers, rounded=not floats)
+            for page, integers in zip(self._pages, ranges, strict=True)
+        ]
+
+    def _check_sigma_output(self) -> None:
+        if (output := self._item.sigma_output) is None:
+            return
+        refuse_name(output.path, output.name, "image")
+        if output.path.suffix.lower() not in _FLOAT_PICTURES:
+            raise InputError(
+                f"cannot write {output}: the map of sigma of a picture goes into a .tif or .npy file"
+            )
+        check_output(output.path, [_map_page(np.zeros((1, 1, page.pixels.shape[2]))) for page in self._pages])
 
     def _advise(self) -> None:
         first = self._pages[0]
@@ -116,19 +133,50 @@ class PictureFile:
             )
 
     def load(self, index: int) -> Pixels:
-        return Pixels(self._noisy(index), self._holes(self._pages[index]))
+        holes, roi = self._holes(self._pages[index]), self._roi(index)
+        mask, roi = (None if plane is None else plane[..., None] for plane in (holes, roi))
+        return Pixels.of(self._noisy(index), mask, roi, self._sigma_map(index))
 
     def _noisy(self, index: int) -> np.ndarray:
         pixels, sigma = known_values(self._pages[index]), self._files.add_noise
-        return add_noise(pixels, sigma, self._seed + index) if sigma else pixels
+        return add_noise(pixels, sigma, self._seed + index, self._files.nodata) if sigma else pixels
 
     def _holes(self, page: Page) -> np.ndarray | None:
-        if self._mask is None:
+        if (mask := self._item.mask) is None:
             return None
-        holes = read_mask(self._mask.path, page.pixels.shape[:2])
+        holes = read_mask(mask.path, page.pixels.shape[:2])
         if holes.all():
-            raise InputError(f"{self._mask} marks every pixel as missing: known pixels should be black")
+            raise InputError(f"{mask} marks every pixel as missing: known pixels should be black")
         return holes
+
+    def _roi(self, index: int) -> np.ndarray | None:
+        if (roi := self._item.roi) is None:
+            return None
+        inside = read_mask(roi.path, self._pages[index].pixels.shape[:2], "the region of interest")
+        if not inside.any():
+            raise InputError(
+                f"the region of interest {roi} is zero everywhere, so there is nothing to denoise"
+            )
+        return inside
+
+    @cached_property
+    def _sigma_maps(self) -> list[np.ndarray]:
+        location = self._item.sigma_map
+        return [known_values(page) for page in self._as_data(read_pictures(location))] if location else []
+
+    def _sigma_map(self, index: int) -> np.ndarray | None:
+        if not (maps := self._sigma_maps):
+            return None
+        name, shape = f"the map of sigma {self._item.sigma_map}", self._pages[index].pixels.shape
+        if len(maps) not in (1, len(self._pages)):
+            raise InputError(f"{name} has {len(maps)} pages, and the image {len(self._pages)}")
+        sigma = maps[index % len(maps)]
+        if sigma.shape not in (shape, (*shape[:2], 1)):
+            raise InputError(
+                f"{name} has the height, width and channels {sigma.shape}, and the image {shape}"
+            )
+        check_sigma_map(sigma, name)
+        return sigma
 
     def _clean(self) -> list[Page] | None:
         if (reference := self._item.reference) is None:
@@ -175,3 +223,19 @@ class PictureFile:
         like = outputs if self._files.dtype or self._files.axes else self._stored
         write_pages(self._item.output.path, [page.pixels for page in outputs], like)
         return scores, preview
+
+    def write_sigma(self, sigmas: Callable[[int], np.ndarray]) -> None:
+        """Write the map of each page, if that was asked for."""
+        if output := self._item.sigma_output:
+            maps = [_map_page(sigmas(index)) for index in range(len(self._pages))]
+            write_pages(output.path, [page.pixels for page in maps], maps)
+
+
+def _integer_range(page: Page) -> IntegerRange:
+    assert page.peak is not None
+    return IntegerRange(np.iinfo(page.pixels.dtype).min, page.peak)
+
+
+def _map_page(sigmas: np.ndarray) -> Page:
+    """All of its channels are data, however many there are."""
+    return replace(page_from_array(sigmas[..., 0].astype(np.float32)), pixels=sigmas.astype(np.float32))

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpidict.coding.problem import SolverSettings
 from mpidict.learning.split import StepRule
-from mpidict.tasks.denoise.noise import NoiseModel
+from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.patches import Shape
 from mpidict.tasks.denoise.settings import (
     DEFAULT_TOL,
@@ -21,7 +21,7 @@ from mpidict.tasks.denoise.settings import (
 )
 
 _ALPHA = 3.2
-# In contrast, which is a page's standard deviation over its noise's.
+# These are values of the signal-to-noise ratio, which is a page's standard deviation over its noise's.
 _HEAVY_NOISE, _MODERATE_NOISE, _FAINT_NOISE, _VERY_FAINT_NOISE = 1.4, 2.5, 4.0, 7.0
 _LONGEST_SAMPLE = (
     64.0  # root mean square of a training sample; a few bright spots would else decide the atoms
@@ -102,33 +102,33 @@ def default_pipeline(
     patch: Shape | None,
 ) -> Pipeline:
     """For a page of `shape`, with voxels `elongation` times as deep as wide. Given atoms bring their `patch`."""
-    size = patch or _patch_shape(settings.patch_size, shape, noise.contrast, elongation)
+    size = patch or _patch_shape(settings.patch_size, shape, noise.snr, elongation)
     pipeline = learning_only(settings, math.prod(shape[:-1]), size, noise, masked)
     if not noise.unit:
         return replace(pipeline, training=replace(pipeline.training, batches=0))
     choose, best = _image_passes if len(size) == 2 else _volume_passes, settings.quality == "best"
     passes, level = choose(size, best, noise), pipeline.alpha / _ALPHA
     if masked:
-        passes[:0] = filling_passes(choose(size, best, replace(noise, contrast=0))[0], noise.contrast, best)
-    for scale in range(1, len(noise.coarse) + 1):
+        passes[:0] = filling_passes(choose(size, best, replace(noise, snr=0))[0], noise.snr, best)
+    for scale in range(1, len(noise.coarse_sigmas) + 1):
         passes[:0] = [replace(stage, scale=scale) for stage in choose(size, False, noise)]
-    caution = _caution(settings, noise) if len(size) == 2 and not masked else 1.0
+    factor = _low_noise_sigma_factor(settings, noise) if len(size) == 2 and not masked else 1.0
     for index, stage in enumerate(passes):
         if stage.noise_share or stage.group == 1:
-            passes[index] = replace(stage, level=stage.level * caution * (level if stage.noise_share else 1))
-    margin = (32 if len(size) == 2 else 6) * (2 if noise.coarse else 1)
+            passes[index] = replace(stage, level=stage.level * factor * (level if stage.noise_share else 1))
+    margin = (32 if len(size) == 2 else 6) * (2 if noise.coarse_sigmas else 1)
     return replace(
         pipeline,
-        training=replace(pipeline.training, alpha=1.8 * max(1, noise.contrast / 4), longest=_LONGEST_SAMPLE),
+        training=replace(pipeline.training, alpha=1.8 * max(1, noise.snr / 4), longest=_LONGEST_SAMPLE),
         passes=tuple(stage for stage in passes if stage.level > 0),
         halo=(6,) * (len(size) - 2) + (margin, margin),
     )
 
 
-def _caution(settings: DenoiseSettings, noise: NoiseModel) -> float:
-    """A factor on faint noise, beside which a picture's own grain counts, and which an estimate includes."""
+def _low_noise_sigma_factor(settings: DenoiseSettings, noise: NoiseModel) -> float:
+    """Faint noise is taken a little lower than it is: beside it a picture's own grain counts, and is to be kept."""
     least = (0.94 if settings.quality == "best" else 0.87) * (0.95 if settings.sigma is None else 1)
-    faint = float(np.interp(noise.contrast, [_FAINT_NOISE - 1, _VERY_FAINT_NOISE], [1, least]))
+    faint = float(np.interp(noise.snr, [_FAINT_NOISE - 1, _VERY_FAINT_NOISE], [1, least]))
     return 1.0 if noise.kind == "correlated" else faint
 
 
@@ -138,7 +138,7 @@ def learning_only(
     """A pipeline with no passes yet."""
     alpha = _ALPHA if settings.alpha is None else settings.alpha / (noise.unit or 1)
     # A ridge shrinks every code by a fixed fraction, which must stay small beside the noise.
-    ridge = 0.01 * min(1, 2 / max(noise.contrast, 1)) if settings.ridge is None else settings.ridge
+    ridge = 0.01 * min(1, 2 / max(noise.snr, 1)) if settings.ridge is None else settings.ridge
     patches = settings.train_patches
     if patches is None:
         patches = int(np.clip(2 * pixels, 4096, 2**17 if settings.quality == "best" else 2**15))
@@ -147,23 +147,23 @@ def learning_only(
     solver = settings.solver.over(SolverSettings(tol=DEFAULT_TOL))
     loose, threshold = (
         replace(solver, tol=5 * solver.tol),
-        1.8 * (max(1, noise.contrast / 10) if masked else 1),
+        1.8 * (max(1, noise.snr / 10) if masked else 1),
     )
     training = TrainingStage(patches // batch_size, batch_size, threshold, 8, StepRule(), loose)
     return Pipeline(size, alpha, ridge, solver, training, ())
 
 
-def filling_passes(first: Pass, contrast: float, best: bool) -> list[Pass]:
+def filling_passes(first: Pass, snr: float, best: bool) -> list[Pass]:
     """Holes are filled by denoising around them ever more lightly."""
-    levels = np.geomspace(max(1, contrast * 0.4), max(1, contrast * 0.04), 16 if best else 8)
+    levels = np.geomspace(max(1, snr * 0.4), max(1, snr * 0.04), 16 if best else 8)
     return [replace(first, level=level, holes_only=True) for level in levels.tolist()]
 
 
-def _patch_shape(side: int | None, shape: Shape, contrast: float, elongation: float) -> Shape:
+def _patch_shape(side: int | None, shape: Shape, snr: float, elongation: float) -> Shape:
     if len(shape) == 3:
-        return (side or (10 if contrast <= _HEAVY_NOISE else 8),) * 2
+        return (side or (10 if snr <= _HEAVY_NOISE else 8),) * 2
     # Slices that lie far apart are less alike, so a patch has fewer of them and is wider.
-    voxels, flatness = 216 if contrast < _MODERATE_NOISE else 125, math.sqrt(max(1, elongation))
+    voxels, flatness = 216 if snr < _MODERATE_NOISE else 125, math.sqrt(max(1, elongation))
     depth = int(np.clip(round((side or (voxels * flatness) ** (1 / 3)) / flatness), 2, shape[0]))
     wide = side or min(8, round(math.sqrt(voxels / depth)))
     return depth, wide, wide
@@ -179,7 +179,7 @@ def _image_passes(size: Shape, best: bool, noise: NoiseModel) -> list[Pass]:
     def every(share: float, least: int = 1) -> Shape:
         return (max(least, int(share * size[0])),) * 2
 
-    faint, very_faint = noise.contrast > _FAINT_NOISE, noise.contrast > _VERY_FAINT_NOISE
+    faint, very_faint = noise.snr > _FAINT_NOISE, noise.snr > _VERY_FAINT_NOISE
     smaller, smallest = _resized(size, -1), _resized(size, -2)
     first = Pass(size, every(0.5 if very_faint else 0.4 if faint else 0.25))
     wiener = Pass(smaller, every(0.5), 64, radius=24, grain=0.15, noise_share=0.3, keep=0.2)
@@ -191,7 +191,7 @@ def _image_passes(size: Shape, best: bool, noise: NoiseModel) -> list[Pass]:
         return [first, grouped, replace(wiener, stride=every(0.65), noise_share=0.5, keep=0.35)]
     passes = [first, replace(wiener, size=size, stride=every(0.65), grain=0.2, noise_share=1.0, keep=0.0)]
     if not very_faint:
-        patch = smaller if noise.contrast <= _MODERATE_NOISE else smallest
+        patch = smaller if noise.snr <= _MODERATE_NOISE else smallest
         passes.append(Pass(patch, every(0.5 if faint else 0.39, 2), 16, 0.3, radius=16))
     last = replace(wiener, size=smallest, stride=every(0.39), grain=0.1, keep=0.3)
     return [*passes, replace(wiener, grain=0.3, noise_share=0.8), wiener, last]
@@ -206,7 +206,7 @@ def _volume_passes(size: Shape, best: bool, noise: NoiseModel) -> list[Pass]:
     grouped = Pass(
         size,
         every(0.72, size),
-        8 if noise.contrast > _FAINT_NOISE and not best else 16,
+        8 if noise.snr > _FAINT_NOISE and not best else 16,
         0.3,
         radius=4,
         grain=0.3,

@@ -1,17 +1,13 @@
 """A page's pixels as the user gave them, and a first guess at those that are not known."""
 
 import itertools
-import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
+from mpidict.errors import InputError
 from mpidict.tasks.denoise.tiling import Region
-
-_WHOLE = 2**22  # samples of a page on disk that is surveyed whole
-_SURVEYED = 3 * 2**20  # samples of a larger one
-_SURVEY_SIDES = {2: (256, 256), 3: (20, 64, 64)}
 
 
 @dataclass(frozen=True)
@@ -23,11 +19,41 @@ class Pixels:
     values : with the channels last. Those that are not finite are left out, and stay as they are.
     holes : True at the places to be filled in, if there is a mask.
     guess : `values` with a smooth guess at all that are not known, once `interpolated`.
+    roi : True at the places to be measured and denoised, if there is a region of interest or a map of sigma.
+    sigma : the standard deviation of each value's noise, if the user has given a map of it.
+    marks : True at the values that a sensor has put in place of data. They are treated as NaN is.
+    origin : where the first pixel lies in the page, which is at its start by default.
     """
 
     values: np.ndarray
     holes: np.ndarray | None = None
     guess: np.ndarray | None = None
+    roi: np.ndarray | None = None
+    sigma: np.ndarray | None = None
+    marks: np.ndarray | None = None
+    origin: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "origin", self.origin or (0,) * (self.values.ndim - 1))
+
+    @classmethod
+    def of(
+        cls,
+        values: np.ndarray,
+        mask: np.ndarray | None,
+        roi: np.ndarray | None,
+        sigma: np.ndarray | None,
+        origin: tuple[int, ...] = (),
+    ) -> "Pixels":
+        """From arrays as the user gave them. They have the axes of `values`, but may have a length of 1 along any."""
+        places = values.shape[:-1]
+        return cls(
+            values,
+            holes=None if mask is None else np.broadcast_to(mask[..., 0] != 0, places),
+            roi=places_of_interest(roi, sigma, places),
+            sigma=None if sigma is None else np.broadcast_to(sigma, values.shape),
+            origin=origin,
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,18 +64,41 @@ class Pixels:
         return self.holes is not None and bool(self.holes.any())
 
     def __getitem__(self, region: Region) -> "Pixels":
-        holes, guess = (None if array is None else array[region] for array in (self.holes, self.guess))
-        return Pixels(self.values[region], holes, guess)
+        arrays = (self.holes, self.guess, self.roi, self.sigma, self.marks)
+        holes, guess, roi, sigma, marks = (None if array is None else array[region] for array in arrays)
+        origin = tuple(start + part.start for start, part in zip(self.origin, region, strict=True))
+        return Pixels(self.values[region], holes, guess, roi, sigma, marks, origin)
+
+    def roi_of(self, region: Region) -> np.ndarray | None:
+        return None if self.roi is None else self.roi[region]
+
+    def left_out(self) -> np.ndarray | None:
+        """True at marks and at values that are not finite, or None if there are neither."""
+        if self.values.dtype.kind != "f" or np.isfinite([self.values.min(), self.values.max()]).all():
+            return self.marks
+        return ~np.isfinite(self.values) | (False if self.marks is None else self.marks)
 
     def unknown(self) -> np.ndarray | None:
-        """True at holes and at values that are not finite, in the shape of `values`; None if there are none."""
-        unknown = None if self.holes is None else np.broadcast_to(self.holes[..., None], self.shape)
-        if self.values.dtype.kind == "f" and not np.isfinite([self.values.min(), self.values.max()]).all():
-            unknown = ~np.isfinite(self.values) | (False if unknown is None else unknown)
+        """True at holes and at values that are left out, in the shape of `values`; None if there are none."""
+        unknown = self.left_out()
+        if self.holes is not None:
+            unknown = np.broadcast_to(self.holes[..., None], self.shape) | (
+                False if unknown is None else unknown
+            )
         return unknown if unknown is not None and unknown.any() else None
 
+    def unusable(self) -> np.ndarray | None:
+        """True at the places where the noise must not be measured, or None if it may be everywhere."""
+        outside = None if self.roi is None else ~self.roi
+        if (unknown := self.unknown()) is None:
+            return outside
+        # A channel that is missing altogether is no reason to pass over the others.
+        is_blank = unknown.all(axis=tuple(range(unknown.ndim - 1)))
+        places: np.ndarray = np.logical_or(unknown[..., ~is_blank].any(axis=-1), is_blank.all())
+        return places if outside is None else places | outside
+
     def interpolated(self) -> "Pixels":
-        """A channel with nothing known becomes zero."""
+        """These pixels with a `guess`. A channel with nothing known becomes zero."""
         if self.guess is not None:
             return self
         if (unknown := self.unknown()) is None:
@@ -61,6 +110,20 @@ class Pixels:
             else:
                 guess[..., channel] = _fill(np.where(missing, 0, guess[..., channel]), missing)
         return replace(self, guess=guess)
+
+    def merged(self, estimate: np.ndarray) -> np.ndarray:
+        """The `estimate` in floating point, with the values that are to stay as they are put back."""
+        stays = self.left_out()
+        if self.sigma is not None:
+            stays = ~(self.sigma > 0) | (False if stays is None else stays)
+        if stays is not None and self.holes is not None:
+            stays = stays & ~self.holes[..., None]
+        if self.roi is not None:
+            stays = ~self.roi[..., None] | (False if stays is None else stays)
+        merged = estimate.astype(np.result_type(self.values.dtype, np.float32))
+        if stays is not None:
+            np.copyto(merged, self.values, where=stays)
+        return merged
 
 
 class Source(Protocol):
@@ -74,21 +137,23 @@ class Source(Protocol):
 
     def __getitem__(self, region: Region, /) -> Pixels: ...
 
+    def roi_of(self, region: Region, /) -> np.ndarray | None:
+        """The `roi` of that region's pixels, without reading their values."""
 
-def survey(source: Source) -> list[Pixels]:
-    """What the noise is measured on and the atoms are learned from: the page, or regions from all over a large one."""
-    *sides, channels = source.shape
-    if isinstance(source, Pixels) or math.prod(source.shape) <= _WHOLE:
-        return [source[tuple(slice(0, side) for side in sides)].interpolated()]
-    size = np.minimum(sides, _SURVEY_SIDES[len(sides)])
-    counts = np.ones(len(sides), int)
-    while (counts.prod() + counts.prod() // counts.max()) * size.prod() * channels <= _SURVEYED:
-        counts[np.argmax(sides / (counts * size))] += 1
-    random, regions = np.random.default_rng(0), []
-    for place in itertools.product(*map(range, counts)):
-        corner = ((place + random.random(len(sides))) / counts * (sides - size + 1)).astype(int)
-        regions.append(tuple(map(slice, corner.tolist(), (corner + size).tolist())))
-    return [source[region].interpolated() for region in regions]
+
+def places_of_interest(
+    roi: np.ndarray | None, sigma: np.ndarray | None, shape: tuple[int, ...]
+) -> np.ndarray | None:
+    """Where the `roi` is neither zero nor NaN, and the map of `sigma` gives some channel noise; None without either."""
+    if roi is None and sigma is None:
+        return None
+    inside = np.True_ if roi is None else (roi[..., 0] > 0) | (roi[..., 0] < 0)
+    return np.broadcast_to(inside if sigma is None else inside & (sigma > 0).any(axis=-1), shape)
+
+
+def check_sigma_map(sigma: np.ndarray, name: str) -> None:
+    if (sigma < 0).any() or np.isinf(sigma).any():
+        raise InputError(f"{name} has negative or infinite values, which no standard deviation has")
 
 
 def nominal_peak(values: np.ndarray) -> float:
@@ -123,6 +188,9 @@ def as_samples(
             )
     with np.errstate(over="ignore"):
         samples = rounded.astype(dtype)
+    if dtype.kind in "iu" and dtype.itemsize == 8 and no_data != np.iinfo(dtype).max:
+        # No float is exactly the greatest such integer.
+        samples[values >= np.iinfo(dtype).max] = np.iinfo(dtype).max
     if blank.any():
         samples[blank] = original[blank]
     return samples

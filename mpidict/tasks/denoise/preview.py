@@ -12,12 +12,17 @@ _SIDE = {2: 512, 3: 384}
 
 @dataclass(frozen=True)
 class Preview:
-    """Views from 0 to 1: the middle of an image, or the three middle slices of a volume."""
+    """Views from 0 to 1: the middle of an image, or the three middle slices of a volume.
+
+    What was `removed` is magnified about mid-grey. `space` has the letters of the page's axes.
+    """
 
     noisy: list[np.ndarray]
     denoised: list[np.ndarray]
+    removed: list[np.ndarray]
     clean: list[np.ndarray]
     cropped: bool
+    space: str
     elongation: float
 
     @classmethod
@@ -28,6 +33,7 @@ class Preview:
         denoised: Callable[[Region], np.ndarray],
         clean: Callable[[Region], np.ndarray] | None,
         eight_bit: bool,
+        space: str = "YX",
         elongation: float = 1.0,
     ) -> "Preview":
         sides, most = shape[:-1], _SIDE[len(shape) - 1]
@@ -42,17 +48,28 @@ class Preview:
             ]
             return [read(cut).take(0, axis).astype(float) for axis, cut in enumerate(cuts)]
 
-        after = views(denoised)
-        finite = np.concatenate([view[np.isfinite(view)] for view in after])
+        before, after = views(noisy), views(denoised)
+        with np.errstate(invalid="ignore"):
+            removed = [
+                np.nan_to_num(one - other, posinf=0, neginf=0)
+                for one, other in zip(before, after, strict=True)
+            ]
+        changes = np.concatenate([view[view != 0] for view in removed])
+        span = 2.5 * np.percentile(np.abs(changes), 99) if changes.size else 1
+        # Pixels that stayed as they were may be a detector's marks, which would take up the whole range of greys.
+        changed = [view[own != 0] if changes.size else view for view, own in zip(after, removed, strict=True)]
+        finite = np.concatenate([view[np.isfinite(view)] for view in changed])
         low, high = (0, 255) if eight_bit or not finite.size else np.percentile(finite, [0.1, 99.9])
 
         def shown(some: list[np.ndarray]) -> list[np.ndarray]:
             return [np.nan_to_num((view - low) / ((high - low) or 1), posinf=1, neginf=0) for view in some]
 
         return cls(
-            shown(views(noisy)),
+            shown(before),
             shown(after),
+            [0.5 + view / span for view in removed],
             shown(views(clean)) if clean else [],
             max(sides) > most,
+            space,
             elongation,
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpidict.store.reading import Archive
+from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.preview import Preview
 from mpidict.tasks.figures import fixed_panels, mosaic, report, show_picture
 
@@ -24,56 +25,71 @@ def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Pr
         f"{name}, {record[key]:.2f} dB" if key in record else name
         for name, key in (("Noisy", "psnr_input"), ("Denoised", "psnr_output"))
     )
-    with report(path, title, (12.5, 13 if volume else 9)) as figure:
-        rows = "ABC;ABC;" + "abc;abc;" * volume + "DGE;DHF"
-        axes = fixed_panels(figure, rows, left=0.01, bottom=0.06, top=0.93, wspace=0.22, hspace=0.6)
-        if volume:
-            for names, views, label in (("ABC", preview.noisy, noisy), ("abc", preview.denoised, denoised)):
-                for name, view, plane in zip(names, views, ("YX", "ZX", "ZY"), strict=True):
-                    show_picture(axes[name], view, f"{label}: {plane}")
-                    axes[name].set_aspect(1 if plane == "YX" else preview.elongation)
-        else:
-            show_picture(axes["A"], preview.noisy[0], noisy)
-            show_picture(axes["B"], preview.denoised[0], denoised)
-            removed = preview.noisy[0] - preview.denoised[0]
-            third = preview.clean[0] if preview.clean else 0.5 + removed / (6 * removed.std() or 1)
-            show_picture(axes["C"], third, "Clean" if preview.clean else "What was removed, magnified")
+    pictures = {
+        noisy: preview.noisy,
+        denoised: preview.denoised,
+        "What was removed, magnified": preview.removed,
+    }
+    pictures |= {"Clean": preview.clean} if preview.clean and not volume else {}
+    with report(path, title, (12.5, 17 if volume else 9)) as figure:
+        # Each picture has a column, and each of a volume's three planes has a row.
+        names = ["abcd", "efgh", "ijkl"][: len(preview.noisy)]
+        rows = ["".join(name * (12 // len(pictures)) for name in row[: len(pictures)]) for row in names]
+        layout = ";".join([*(row for row in rows for _ in range(2)), "DDDDGGGGEEEE", "DDDDHHHHFFFF"])
+        axes = fixed_panels(figure, layout, left=0.01, bottom=0.06, top=0.93, wspace=0.05, hspace=0.6)
+        for column, (label, views) in enumerate(pictures.items()):
+            for across, view in enumerate(views):
+                panel, plane = (
+                    axes[names[across][column]],
+                    preview.space[:across] + preview.space[across + 1 :],
+                )
+                show_picture(panel, view, f"{label}: {plane}" if volume else label)
+                panel.set_aspect(preview.elongation if across else 1)
+        for name in "GHEF":  # These need room for their labels.
+            box = axes[name].get_position()
+            axes[name].set_position((box.x0 + 0.055, box.y0, box.width - 0.055, box.height))
         atoms = result.read("dictionary", slice(_MOST_ATOMS))
         atoms = atoms.reshape(len(atoms), -1, *size[-2:], 1)
         some = f"The first {len(atoms)} of " * (len(atoms) < n_atoms)
         label = f"{some}{n_atoms} atoms of {'×'.join(map(str, size))}" + ", middle slices" * volume
         show_picture(axes["D"], mosaic(atoms[:, atoms.shape[1] // 2]), label)
-        _plot_noise(axes["G"], axes["H"], result.values.get("noise"), record["sigma"])
+        noise = NoiseModel.from_json(result.values["noise"]) if "noise" in result.values else None
+        _plot_level_function(axes["G"], noise, record["sigma"])
+        _plot_spectrum(axes["H"], noise, preview.space)
         _plot_learning(axes["E"], result.values["objective"])
         _plot_coding(axes["F"], result.values["errors"], result.values.get("solver"), run["agents"])
 
 
-def _plot_noise(by_intensity: Any, by_frequency: Any, stored: dict[str, Any] | None, sigma: float) -> None:
-    curves, spectrum = (stored["curves"], stored["spectrum"]) if stored else ([], [])
+def _plot_level_function(axes: Any, noise: NoiseModel | None, sigma: float) -> None:
+    curves = noise.curves if noise else []
     colours = "rgb" if len(curves) == 3 else [f"C{n}" for n in range(10)]
     for curve, colour in zip(curves, colours, strict=False):
-        means = np.linspace(curve["means"][0], curve["means"][-1], 200)
-        by_intensity.plot(means, np.sqrt(np.interp(means, curve["means"], curve["variances"])), color=colour)
+        means = np.linspace(curve.means[0], curve.means[-1], 200)
+        axes.plot(means, np.sqrt(curve.at(means)), color=colour)
     if not curves:
-        by_intensity.axhline(sigma)
-        by_intensity.set_xticks([])
-    limits = {limit["value"] for channel in (stored["limits"] if stored else ()) for limit in channel}
+        axes.axhline(sigma)
+        axes.set_xticks([])
+    limits = {limit.value for channel in (noise.limits if noise else ()) for limit in channel}
     for value in limits if curves else ():
-        by_intensity.axvline(value, color="grey", linestyle=":")
-    title = "Noise by intensity" + ", clipped" * bool(limits)
-    by_intensity.set(
-        title=title, xlabel="intensity" if curves else "any intensity", ylabel="standard deviation"
-    )
-    by_intensity.set_ylim(0, None if curves else 2 * sigma or 1)
-    levels = np.array(spectrum or [[1.0]] * 3)
-    labels = ["brightness", *(f"colour {n}" for n in range(1, levels.shape[1]))]
-    by_frequency.plot(["2–4", "4–8", "8–16"], levels, "o-", label=labels if len(labels) > 1 else None)
-    by_frequency.set(
-        title="Noise by scale" if spectrum else "Noise by scale: white", xlabel="wavelength in pixels"
-    )
-    by_frequency.set(ylabel="relative level", ylim=(0, 1.3 * levels.max()))
-    if len(labels) > 1:
-        by_frequency.legend(fontsize=8, ncols=3, loc="upper left")
+        axes.axvline(value, color="grey", linestyle=":")
+    by_place = bool(noise and (noise.level_map or noise.given_level))
+    title = "Noise by intensity" + ", clipped" * bool(limits) + ", at a typical place" * by_place
+    axes.set(title=title, xlabel="intensity" if curves else "any intensity", ylabel="standard deviation")
+    axes.set_ylim(0, None if curves else 2 * sigma or 1)
+
+
+def _plot_spectrum(axes: Any, noise: NoiseModel | None, space: str) -> None:
+    """The amplitude of the first channel's noise at the frequencies along each axis of the image."""
+    if noise and noise.amplitude_spectrum:
+        amplitudes = np.array(noise.amplitude_spectrum[0])
+        for axis, letter in enumerate(space[-amplitudes.ndim :]):
+            along = np.moveaxis(amplitudes, axis, 0).reshape(amplitudes.shape[axis], -1)[:, 0]
+            axes.plot(np.arange(len(along)) / (2 * len(along)), along, label=f"along {letter}")
+        axes.legend(fontsize=8, ncols=3, loc="upper right")
+    else:
+        axes.axhline(1)
+    title = "Noise by frequency" + ": white" * (not noise or noise.kind != "correlated")
+    axes.set(title=title, xlabel="cycles a pixel", ylabel="relative level", xlim=(0, 0.5), ylim=(0, 1.4))
 
 
 def _plot_learning(axes: Any, objective: list[list[float]]) -> None:

@@ -4,17 +4,22 @@ import math
 
 import numpy as np
 
-_STRIP = 256  # rows; large images are not copied whole in float64
+from mpidict.tasks.denoise.sensor import equal_to
+
+# So many rows are taken at a time, so that a large image is not copied whole in float64.
+_STRIP = 256
 
 
-def add_noise(pixels: np.ndarray, sigma: float, seed: int) -> np.ndarray:
-    """In floating point and not clipped, as published results have it."""
+def add_noise(
+    pixels: np.ndarray, sigma: float, seed: int | list[int], nodata: float | None = None
+) -> np.ndarray:
+    """In floating point and not clipped, as published results have it. Pixels that are `nodata` stay so."""
     random = np.random.default_rng(seed)
     noisy = pixels.astype(np.result_type(pixels.dtype, np.float32))
     for start in range(0, len(noisy), _STRIP):
         strip = noisy[start : start + _STRIP]
         strip += sigma * random.standard_normal(strip.shape)
-    return noisy
+    return noisy if nodata is None else np.where(equal_to(pixels, nodata), pixels, noisy)
 
 
 def psnr(pixels: np.ndarray, clean: np.ndarray, peak: float) -> float:

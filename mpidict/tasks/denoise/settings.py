@@ -1,13 +1,14 @@
 """What the denoiser is asked to do."""
 
 from dataclasses import dataclass, field
+from numbers import Real
 
 from mpidict.coding.problem import SolverOptions, SolverSettings
 from mpidict.errors import InputError, check_choice, check_count, check_number
 from mpidict.network.layout import Layout
 
 QUALITIES = ("fast", "best")
-NOISES = ("auto", "white", "poisson")
+NOISES = ("auto", "white", "poisson", "correlated")
 DEFAULT_ATOMS = 196
 DEFAULT_TOL = 2e-2
 DEMO_NOISE = 50.0
@@ -35,6 +36,7 @@ class DenoiseSettings:
     seed: int = 0
     noise: str | None = None
     strength: float | None = None
+    nodata: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("quality", self.quality, QUALITIES)
@@ -48,6 +50,8 @@ class DenoiseSettings:
                 raise InputError("the paper's preset knows white noise only")
         if self.strength is not None:
             check_number("strength", self.strength, zero=False)
+        if self.nodata is not None and (isinstance(self.nodata, bool) or not isinstance(self.nodata, Real)):
+            raise InputError(f"nodata must be a number; got {self.nodata!r}")
         if self.n_atoms is not None:
             check_count("the number of atoms", self.n_atoms)
         for name in ("sigma", "alpha", "ridge"):
@@ -64,3 +68,10 @@ class DenoiseSettings:
 
     def layout(self, given: Layout) -> Layout:
         return given.with_defaults(PAPER_TOPOLOGY, self.atom_count) if self.preset else given
+
+
+def check_one_way_to_the_noise(ways: dict[str, bool]) -> None:
+    """`ways` has the names of the options that each say what the noise is, and whether they were given."""
+    given = [name for name, is_given in ways.items() if is_given]
+    if len(given) > 1:
+        raise InputError(f"{given[0]} and {given[1]} each say what the noise is: leave one out")

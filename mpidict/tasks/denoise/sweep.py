@@ -44,16 +44,18 @@ class TileSweep:
     ) -> None:
         self._network, self._dictionary, self._pipeline, self._keep = network, dictionary, pipeline, keep
         self._homes, self._passes = Homes(network, dictionary.width), pipeline.passes
-        self._finest, self._holes = np.empty((0, 0, 0), np.float32), None
+        self._finest, self._holes, self._roi = np.empty((0, 0, 0), np.float32), None, None
 
         def read() -> tuple[Shape, list[list[float]]]:
             self._image = load()
-            self._finest, self._holes = self._image.read(), self._image.holes()
-            return self._finest.shape, self._image.noise.coarse
+            self._finest, self._holes, self._roi = self._image.read(), self._image.holes(), self._image.roi()
+            return self._finest.shape, self._image.noise.coarse_sigmas
 
         self._shape, self._levels = network.world.on_root(read)
         if self._homes.ranks:
-            self._finest, self._holes = self._homes.ranks.broadcast((self._finest, self._holes))
+            self._finest, self._holes, self._roi = self._homes.ranks.broadcast(
+                (self._finest, self._holes, self._roi)
+            )
         self._pass, self._cell = (stored.values["sweep"][name] if stored else 0 for name in ("pass", "cell"))
         self._coarse: np.ndarray | None = None
         self.finished = False
@@ -115,11 +117,7 @@ class TileSweep:
             count // homes.in_a_replica * homes.in_a_replica or count
         ) * self._network.across_replicas.size
         numbers = np.arange(self._cell, min(self._cell + count, len(self._cells)))
-        mine = [
-            n
-            for n in numbers[homes.own(numbers)]
-            if not stage.holes_only or self._has_holes(self._cells[n], stage)
-        ]
+        mine = [n for n in numbers[homes.own(numbers)] if self._is_needed(self._cells[n], stage)]
         agents = homes.agent_of(np.array(mine, int))
         self._filter.apply([self._cells[n] for n in mine], agents, self._noisy, self._estimate, self._totals)
         self._cell += len(numbers)
@@ -143,8 +141,13 @@ class TileSweep:
             self._begin_scale()
         self._begin_pass()
 
-    def _has_holes(self, cell: Cell, stage: Pass) -> bool:
-        return self._holes is not None and bool(self._holes[search_window(cell, stage.size, 0)].any())
+    def _is_needed(self, cell: Cell, stage: Pass) -> bool:
+        """A pass that fills holes needs only the cells that have some, and no pass needs those far from the `roi`."""
+        if stage.holes_only:
+            return self._holes is not None and bool(self._holes[search_window(cell, stage.size, 0)].any())
+        if self._roi is None or stage.scale:
+            return True
+        return bool(self._roi[search_window(cell, stage.size, stage.radius)].any())
 
     def snapshot(self) -> Snapshot:
         totals = self._homes.ranks.sum(self._totals) if self._homes.ranks else self._totals

@@ -1,93 +1,42 @@
 """An array in a file, of which any rank reads the blocks it needs, and which all ranks write together."""
 
-import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mpidict.errors import InputError
-from mpidict.formats.images import read_mask
-from mpidict.formats.volumes import Target, Volume, choose_writer, is_volume_file, open_volume
-from mpidict.formats.volumes.slices import open_slices
-from mpidict.formats.volumes.volume import Box, lengths, shown_axes
+from mpidict.formats.volumes import Target, Volume, choose_writer
+from mpidict.formats.volumes.volume import Box
 from mpidict.network.ranks import Ranks
-from mpidict.tasks.denoise.axes import Pages, checked_axes, checked_voxel, elongation, mask_axes, rearranged
-from mpidict.tasks.denoise.files import DenoiseFiles, Item, Location
-from mpidict.tasks.denoise.page import PageFacts
-from mpidict.tasks.denoise.pixels import Pixels, as_samples
+from mpidict.tasks.denoise.axes import checked_voxel, elongation, rearranged
+from mpidict.tasks.denoise.files import DenoiseFiles, Item
+from mpidict.tasks.denoise.inputs import PageFacts
+from mpidict.tasks.denoise.pixels import as_samples
 from mpidict.tasks.denoise.preview import Preview
-from mpidict.tasks.denoise.tiling import Region, Tiling, extent, tile_side
+from mpidict.tasks.denoise.scoring import add_noise
+from mpidict.tasks.denoise.sensor import IntegerRange
+from mpidict.tasks.denoise.tiling import Tiling, extent, tile_side
+from mpidict.tasks.denoise.volume_page import (
+    Companions,
+    VolumePage,
+    open_beside,
+    open_location,
+    pages_of,
+    with_axes,
+)
 from mpidict.tasks.denoise.volume_writing import array_bytes, copied, write_slices, write_volume
 
-
-def open_location(location: Location, axes: str | None) -> Volume:
-    if location.slices:
-        return open_slices(location.slices, colour=(axes or "").endswith("C"))
-    return open_volume(location.path, location.name)
-
-
-def with_axes(volume: Volume, axes: str | None, location: Location) -> Volume:
-    """As the user named them, for the array as NumPy shows it; or else as the file does."""
-    if axes is None and volume.axes is None:
-        example = {3: "ZYX", 4: "TZYX"}.get(len(volume.shape), "TZCYX")
-        raise InputError(
-            f"{location} does not say what the axes of its {volume.shown_shape} array are; "
-            f"name them, as in --axes {example}"
-        )
-    if axes is None:
-        return volume
-    axes = checked_axes(axes, volume.shown_shape)[:: -1 if volume.fortran else 1]
-    voxel = {
-        new: volume.voxel[old]
-        for new, old in zip(axes, volume.axes or axes, strict=True)
-        if old in volume.voxel
-    }
-    return replace(
-        volume, axes=axes, voxel=volume.voxel | {axis: side for axis, side in voxel.items() if axis in "ZYX"}
-    )
-
-
-@dataclass(frozen=True)
-class VolumePage:
-    """The `Source` of one page of `volume`."""
-
-    volume: Volume
-    pages: Pages
-    number: int
-    mask: Volume | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pages.shape
-
-    @property
-    def masked(self) -> bool:
-        return self.mask is not None
-
-    def values(self, region: Region) -> np.ndarray:
-        return self._read(self.volume, region)
-
-    def __getitem__(self, region: Region) -> Pixels:
-        holes = (
-            np.broadcast_to(self._read(self.mask, region)[..., 0] != 0, extent(region)) if self.mask else None
-        )
-        return Pixels(self.values(region), holes)
-
-    def _read(self, volume: Volume, region: Region) -> np.ndarray:
-        return self.pages.to_page(
-            volume.values(self.pages.index(self.number, region, volume.axes)), volume.axes
-        )
+_MAP_TYPE = np.dtype(np.float32)
 
 
 class VolumeFile:
     """The pages of an `item`. Making one reads only headers, and refuses whatever would fail later."""
 
-    def __init__(self, item: Item, files: DenoiseFiles, mask: Location | None) -> None:
+    def __init__(self, item: Item, files: DenoiseFiles, depth_by_voxels: bool) -> None:
         assert item.source
         self._item, self._files = item, files
         volume = with_axes(open_location(item.source, files.axes), files.axes, item.source)
@@ -95,51 +44,42 @@ class VolumeFile:
             replace(volume, voxel=checked_voxel(files.voxel_size)) if files.voxel_size else volume
         )
         self._noisy, self._dtype = volume, np.dtype(files.dtype) if files.dtype else None
-        self._pages = Pages(volume.axes or "", volume.shape)
-        self._mask = self._open_mask(mask) if mask else None
-        self._clean = self._beside(item.reference, whole=True) if item.reference else None
+        self._pages = pages_of(volume, depth_by_voxels)
+        self._companions = Companions.open(volume, item, files.axes)
+        self._clean = item.reference and open_beside(volume, item.reference, "the reference", files.axes)
         output = item.output
         self._target: Target | None = (
             None if output.slices else choose_writer(volume, self._dtype, output.path, output.name)
         )
-
-    def _beside(self, location: Location, whole: bool) -> Volume:
-        """Another array of the same voxels. A format that names its axes may have them in another order."""
-        volume, other = self._volume, open_location(location, self._files.axes)
-        same = other.axes and other.kind != volume.kind and lengths(volume, other.axes) == other.shape
-        if same and (not whole or math.prod(other.shape) == math.prod(volume.shape)) and not self._files.axes:
-            return other
-        if whole and other.shown_shape != volume.shown_shape:
-            raise InputError(
-                f"the reference {location} has the shape {other.shown_shape}, but the image has {volume.shown_shape}"
-            )
-        axes = (
-            shown_axes(volume)
-            if whole
-            else mask_axes(other.shown_shape, shown_axes(volume), volume.shown_shape)
+        self._sigma_target = item.sigma_output and choose_writer(
+            self._sigma_volume(volume.read), _MAP_TYPE, item.sigma_output.path, item.sigma_output.name
         )
-        return replace(other, axes=axes[::-1] if other.fortran else axes)
-
-    def _open_mask(self, location: Location) -> Volume:
-        array = location.slices or is_volume_file(location.path, asked=True)
-        if array and (location.slices or open_location(location, None).axes != "YXC"):
-            return self._beside(location, whole=False)
-        plane = read_mask(location.path, lengths(self._volume, "YX"))
-        return Volume("picture", plane.shape, plane.dtype, plane.__getitem__, "YX")
 
     def check(self, advise: bool) -> list[PageFacts]:
-        volume = self._volume
+        volume, pages = self._volume, self._pages
+        self._companions.check_values(self._item)
         for doubt in volume.doubts * advise:
             warnings.warn(doubt, stacklevel=1)
-        step = abs(volume.scaling[0]) * (not self._dtype and volume.dtype.kind in "iu")
-        return [
-            PageFacts(str(self._item.source), self._pages.shape, step, elongation(volume.voxel))
-        ] * self._pages.count
+        is_raw_frame = pages.shape[-1] == 1 and pages.space.endswith("YX")
+        facts = PageFacts(
+            name=str(self._item.source),
+            shape=pages.shape,
+            integers=IntegerRange.of(volume.dtype, volume.scaling),
+            rounded=not self._dtype,
+            space=pages.space,
+            elongation=elongation(volume.voxel, pages.space),
+            mosaic_period=volume.mosaic_period if is_raw_frame else 1,
+        )
+        return [facts] * pages.count
 
     def needs(self) -> tuple[int, int, int]:
         """Bytes of disk: for copies that are quick to read, for finished tiles, and for the output."""
         volume, target = self._volume, self._target
-        staged = sum(array_bytes(one) for one in (volume, self._mask, self._clean) if one and one.chunk)
+        staged = sum(
+            array_bytes(one)
+            for one in (volume, self._clean, *self._companions.present.values())
+            if one and one.chunk
+        )
         staged += array_bytes(volume, self._noisy_type) * bool(self._files.add_noise)
         output = (
             array_bytes(volume, target.dtype) + target.extra_bytes
@@ -147,7 +87,8 @@ class VolumeFile:
             else array_bytes(volume, self._dtype)
         )
         streamed = not target or self._item.output.path.suffix.lower() == ".gz"
-        return staged + output * streamed, array_bytes(volume, self._dtype), output
+        sigma = array_bytes(volume, _MAP_TYPE) * bool(self._sigma_target)
+        return staged + output * streamed, array_bytes(volume, self._dtype) + sigma, output + sigma
 
     @property
     def _noisy_type(self) -> np.dtype:
@@ -160,14 +101,14 @@ class VolumeFile:
             return copied(volume, folder / name, world) if volume.chunk else volume
 
         self._volume = self._noisy = volume = quick(self._volume, "input")
-        self._mask = self._mask and quick(self._mask, "mask")
+        self._companions = self._companions.each(quick)
         self._clean = self._clean and quick(self._clean, "reference")
         if sigma := self._files.add_noise:
 
             def with_noise(box: Box) -> np.ndarray:
                 corner = [part.start for part in box]
-                random = np.random.default_rng([seed, *corner] if any(corner) else seed)
-                return (volume.values(box) + sigma * random.standard_normal(extent(box))).astype(
+                own_seed = [seed, *corner] if any(corner) else seed
+                return add_noise(volume.values(box), sigma, own_seed, self._files.nodata).astype(
                     self._noisy_type
                 )
 
@@ -175,7 +116,7 @@ class VolumeFile:
             self._noisy, self._clean = copied(noisy, folder / "noisy", world), self._clean or volume
 
     def load(self, index: int) -> VolumePage:
-        return VolumePage(self._noisy, self._pages, index, self._mask)
+        return VolumePage(self._noisy, self._pages, index, self._companions)
 
     def _stored_as(self) -> Volume:
         """Finished tiles hold the input's kind of samples, or else plain floats, whatever the output's type."""
@@ -200,13 +141,10 @@ class VolumeFile:
         """Collective. Returns each page's scores, and if it is to be `shown` here a preview of the last."""
         pages, axes = self._pages, self._volume.axes or ""
 
-        def read(box: Box) -> np.ndarray:
-            block = np.empty(extent(box), self._stored_as().dtype)
-            for page, region, place in pages.within(box):
-                block[place] = pages.from_page(tiling.assemble(partial(tile, page), region))
-            return block
-
-        result, clean = replace(self._stored_as(), read=read, chunk=None), self._clean
+        result = replace(
+            self._stored_as(), read=self._reader(tiling, tile, self._stored_as().dtype), chunk=None
+        )
+        clean = self._clean
         sums, peak = np.zeros((3, pages.count)), np.zeros(1)
 
         def score(box: Box, values: np.ndarray) -> None:
@@ -250,9 +188,42 @@ class VolumeFile:
             )
             reference = VolumePage(clean, pages, pages.count - 1).values if clean else None
             return (
-                Preview.of(pages.shape, noisy, denoised, reference, False, elongation(result.voxel))
+                Preview.of(
+                    pages.shape,
+                    noisy,
+                    denoised,
+                    reference,
+                    False,
+                    pages.space,
+                    elongation(result.voxel, pages.space),
+                )
                 if shown
                 else None
             )
 
         return scores, world.raise_collectively(preview)
+
+    def write_sigma(
+        self, tiling: Tiling, tile: Callable[[int, int], np.ndarray], scratch: Path, world: Ranks
+    ) -> None:
+        """Collective. Write the map of the noise's standard deviation, if that was asked for."""
+        if self._sigma_target and self._item.sigma_output:
+            sigmas = self._sigma_volume(self._reader(tiling, tile, _MAP_TYPE))
+            cuts = dict(zip(self._pages.space, tiling.offsets, strict=True))
+            write_volume(sigmas, cuts, self._sigma_target, self._item.sigma_output.path, scratch, world, None)
+
+    def _sigma_volume(self, read: Callable[[Box], np.ndarray]) -> Volume:
+        return replace(self._volume, read=read, dtype=_MAP_TYPE, scaling=(1.0, 0.0), no_data=None, chunk=None)
+
+    def _reader(
+        self, tiling: Tiling, tile: Callable[[int, int], np.ndarray], dtype: np.dtype
+    ) -> Callable[[Box], np.ndarray]:
+        """A function that puts any box of the whole array together, from each `tile` by its page and its index."""
+
+        def read(box: Box) -> np.ndarray:
+            block = np.empty(extent(box), dtype)
+            for page, region, place in self._pages.within(box):
+                block[place] = self._pages.from_page(tiling.assemble(partial(tile, page), region))
+            return block
+
+        return read

@@ -10,11 +10,12 @@ from skimage import data
 
 from mpidict import denoise
 from mpidict.formats.images import read_pages
-from mpidict.tasks.denoise.estimation import estimate_noise
-from mpidict.tasks.denoise.noise import NoiseModel
+from mpidict.tasks.denoise.inputs import Inputs, PageFacts
+from mpidict.tasks.denoise.noise.model import NoiseModel
+from mpidict.tasks.denoise.noise.stabilizing import Stabilizer, VarianceCurve
 from mpidict.tasks.denoise.pixels import Pixels
+from mpidict.tasks.denoise.preparation import prepare_page
 from mpidict.tasks.denoise.settings import DenoiseSettings
-from mpidict.tasks.denoise.stabilizing import Stabilizer, VarianceCurve
 from mpidict.tasks.denoise.training import cosine_atoms
 from tests.references import noisy_photo, psnr
 
@@ -28,9 +29,9 @@ def quick(image, sigma=None, **options):
 
 
 def model_of(image, **settings):
-    return estimate_noise(
-        [Pixels(np.atleast_3d(image)).interpolated()], DenoiseSettings(**settings), False, None
-    ).model
+    pixels = Pixels(np.atleast_3d(image))
+    inputs = Inputs([PageFacts("the image", pixels.shape)], lambda _: pixels)
+    return prepare_page(inputs, 0, DenoiseSettings(**settings), {}, False).findings.noise
 
 
 def rms(values):

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_FEWEST = 20  # patches that must show it
-_REACH = 4.0  # standard deviations from a limit, beyond which nothing is clipped
+# A limit is believed only if this many patches show it.
+_FEWEST = 20
+# Nothing is clipped further than this many standard deviations from a limit.
+_REACH = 4.0
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 _POINTS = 200
-_MANY_COUNTS = 40  # from which Poisson's distribution is as good as Gauss's
+# From this many counts on, Gauss's distribution stands in for Poisson's.
+_MANY_COUNTS = 40
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,21 @@ class VarianceCurve:
     means: list[float]
     variances: list[float]
     line: list[float] | None = None
+
+    def at(self, means: np.ndarray) -> np.ndarray:
+        return np.interp(means, self.means, self.variances)
+
+    def scaled(self, factor: float) -> "VarianceCurve":
+        """The curve of noise with `factor` times the variance."""
+        line = self.line and [factor * term for term in self.line]
+        return VarianceCurve(self.means, [factor * variance for variance in self.variances], line)
+
+    def reaching(self, mean: float) -> "VarianceCurve":
+        """A line is continued up to that `mean`. Any other curve stays level beyond its last point."""
+        if not self.line or mean <= self.means[-1]:
+            return self
+        slope, intercept = self.line
+        return VarianceCurve([*self.means, mean], [*self.variances, slope * mean + intercept], self.line)
 
 
 class Stabilizer:
@@ -56,7 +72,7 @@ class Stabilizer:
         return np.maximum(_extrapolated(means, *self._inverse), self._floor)
 
     def _expected(self, means: np.ndarray, variances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """Of the transform of mean + slope·(Poisson − its mean), which has that variance."""
+        """The expected transform of a pixel that is slope × Poisson, shifted to have that mean and variance."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(9)
         expected = (
             self.forward(means[:, None] + np.sqrt(variances)[:, None] * nodes) @ weights / weights.sum()

@@ -1,0 +1,68 @@
+"""What the user is told when an image does not settle what its noise is. Each text follows the image's name."""
+
+import numpy as np
+
+from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
+from mpidict.tasks.denoise.noise.patches import Patches
+from mpidict.tasks.denoise.noise.selection import Doubt
+from mpidict.tasks.denoise.noise.weak_texture import WHITE_SLOPE, Bands, estimate_noise_variance
+
+# Noise below this share of the value of white is faint enough for a picture to look clean.
+FAINT_SHARE_OF_WHITE = 0.012
+# Such a picture looks clean if its middle band has this many times the power of its fine band, as a scene's has.
+CLEAN_SLOPE = 1.3
+# It also looks clean if its detail is this many times as strong as the noise.
+CLEAN_DETAIL_RATIO = 8.0
+# A given sigma is questioned if the noise looks this many times as strong.
+_WRONG_SIGMA_RATIO = 4
+
+NEXT_TO_NOTHING = "next to nothing is removed from {name}: "
+_IF_IT_IS_NOISE = (
+    "If its fine texture is noise, pass --noise correlated (in Python, noise='correlated'), or give sigma"
+)
+
+
+def typical_detail(patches: Patches) -> float:
+    """The standard deviation within a fairly busy patch, which a few bright ones or a sharp step do not move."""
+    return float(np.percentile(patches.values.mean(axis=1).std(axis=1), 75))
+
+
+def about_given_sigma(patches: Patches, sigma: float) -> str | None:
+    white = estimate_noise_variance(Bands(patches.values.mean(axis=1)))
+    measured = white.variance**0.5
+    if measured > _WRONG_SIGMA_RATIO * sigma and (white.slope < WHITE_SLOPE or not sigma):
+        return (
+            NEXT_TO_NOTHING
+            + f"sigma is {sigma:g}, but the noise looks like {measured:.3g} in the image's own units"
+        )
+    return None
+
+
+def about_estimate(
+    estimate: NoiseEstimate, doubt: Doubt | None, asked: str, patches: Patches, peak: float
+) -> str | None:
+    bands, sigma = Bands(patches.values.mean(axis=1)), estimate.sigma
+    if not len(bands.varied):
+        return None
+    if not sigma:
+        return NEXT_TO_NOTHING + f"it looks clean, and no noise was found. {_IF_IT_IS_NOISE}"
+    if asked == "correlated" and estimate.kind != "correlated":
+        return "{name} is too small for the spectrum of its noise to be measured, so the noise is taken for white"
+    if estimate.kind != "correlated" and sigma < FAINT_SHARE_OF_WHITE * peak:
+        is_sloped = estimate_noise_variance(bands).slope > CLEAN_SLOPE
+        if is_sloped or sigma < typical_detail(patches) / CLEAN_DETAIL_RATIO:
+            return (
+                NEXT_TO_NOTHING
+                + f"it looks clean, with white noise of at most {sigma:.2g}. {_IF_IT_IS_NOISE}"
+            )
+    if doubt is Doubt.MAY_BE_NOISE:
+        return (
+            "{name} has fine texture that may be detail or correlated noise, and it is kept. "
+            + _IF_IT_IS_NOISE
+        )
+    if doubt is Doubt.MAY_BE_DETAIL:
+        return (
+            f"some of what is removed from {{name}} as noise of sigma {sigma:.2g} may be fine detail. Look at what was "
+            "removed; to remove less, pass --strength 0.5 (in Python, strength=0.5), or give sigma"
+        )
+    return None

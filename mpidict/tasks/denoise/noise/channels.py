@@ -1,0 +1,95 @@
+"""The axes across an image's channels along which its noise is uncorrelated, and the noise's level along each."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpidict.tasks.denoise.noise.weak_texture import Bands, estimate_noise_variance
+
+# With more channels than this, the noise of each is what the others cannot predict, and axes of pure noise are dropped.
+MANY_CHANNELS = 8
+# No axis is taken to have less than this share of the typical noise, which bounds what whitening magnifies.
+WEAKEST_AXIS = 0.05
+
+
+@dataclass(frozen=True)
+class ChannelNoise:
+    """Noise with the standard deviations `levels` along `axes`, which are rows with the strongest signal first.
+
+    The axes after the first `signal_axes` hold only noise.
+    """
+
+    axes: np.ndarray
+    levels: np.ndarray
+    signal_axes: int
+
+    @property
+    def channel_sigmas(self) -> np.ndarray:
+        return np.linalg.norm(np.linalg.inv(self.axes) * self.levels, axis=1)
+
+    def at_least(self, sigma: float) -> "ChannelNoise":
+        """This noise, made stronger if need be so that a typical channel has that `sigma`."""
+        typical = math.sqrt(np.mean(self.channel_sigmas**2))
+        levels = self.levels * max(1, sigma / typical) if typical else np.full(len(self.levels), sigma)
+        return replace(self, levels=levels)
+
+
+def principal_axes(patches: np.ndarray, with_means: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The principal axes of the detail in (count, channels, pixels), as rows with the strongest first.
+
+    The variance along each comes with them. `with_means` counts the differences between patches as detail too.
+    """
+    detail = np.moveaxis(patches - patches.mean(axis=(0, 2) if with_means else 2, keepdims=True), 1, 0)
+    detail = detail.reshape(len(detail), -1)
+    variances, axes = np.linalg.eigh(detail @ detail.T / detail.shape[1])
+    axes = axes.T[::-1]
+    return axes * np.where(axes.sum(axis=1, keepdims=True) < 0, -1, 1), variances[::-1]
+
+
+def given_white(patches: np.ndarray, sigma: float) -> ChannelNoise:
+    """White noise of a known `sigma` in each channel."""
+    channels = patches.shape[1]
+    axes, variances = principal_axes(patches, with_means=channels > MANY_CHANNELS)
+    levels = np.full(channels, float(sigma))
+    if (patches == patches[:, :1]).all():  # Grey that is stored as colour has the same noise in each channel.
+        levels[0] *= math.sqrt(channels)
+    return ChannelNoise(axes, levels, count_signal_axes(variances / (sigma**2 or 1), patches))
+
+
+def measured_white(patches: np.ndarray, scene: np.ndarray) -> ChannelNoise:
+    """The white noise in `patches`, along the principal axes that the `scene` has once that noise is whitened."""
+    channels = patches.shape[1]
+    white = estimate_noise_variance(Bands(principal_axes(patches)[0][0] @ patches))
+    if channels == 1 or not white.variance:
+        return ChannelNoise(np.eye(channels), np.full(channels, math.sqrt(white.variance)), channels)
+    some = patches if channels > MANY_CHANNELS else patches[white.patches]
+    fine = np.array([Bands(channel).fine_coefficients.ravel() for channel in np.moveaxis(some, 1, 0)])
+    covariance = fine @ fine.T / fine.shape[1]
+    scales = np.sqrt(np.diag(covariance))
+    scales = np.where(scales > 0, scales, scales.max())
+    correlation = covariance / np.outer(scales, scales)
+    if channels > MANY_CHANNELS:
+        unexplained = 1 / np.diag(np.linalg.inv(correlation + 1e-9 * np.eye(channels)))
+        degrees_of_freedom = max(0.5, 1 - channels / fine.shape[1])
+        whitening = np.diag(1 / scales / np.sqrt(np.maximum(unexplained, 1e-6) / degrees_of_freedom))
+        axes, variances = principal_axes(whitening @ scene, with_means=True)
+        return ChannelNoise(axes @ whitening, np.ones(channels), count_signal_axes(variances, scene))
+    variances, directions = np.linalg.eigh(correlation)
+    whitening = (directions / np.sqrt(np.maximum(variances, WEAKEST_AXIS**2))).T / scales
+    axes = principal_axes(whitening @ scene)[0] @ whitening
+    levels = np.sqrt([estimate_noise_variance(Bands(axis @ patches)).variance for axis in axes])
+    return ChannelNoise(axes, levels, channels)
+
+
+def count_signal_axes(variances: np.ndarray, patches: np.ndarray) -> int:
+    """How many axes to denoise, given the `variances` of `patches` along them in units of the noise's.
+
+    That is twice the number up to the last that exceeds what noise alone gives by Marchenko and Pastur's law, and four.
+    """
+    if len(variances) <= MANY_CHANNELS:
+        return len(variances)
+    # Patches overlap, so the pixels in them are counted by their values.
+    pixels = len(np.unique(patches.sum(axis=1) + math.pi * patches[:, 0]))
+    edge = (1 + math.sqrt(2 * len(variances) / pixels)) ** 2
+    return min(len(variances), 4 + 2 * int(np.flatnonzero(variances > edge).max(initial=-1) + 1))

@@ -1,0 +1,87 @@
+"""What is known of an image's noise, in a form that other images from the same instrument can share."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.tasks.denoise.noise.channels import ChannelNoise
+from mpidict.tasks.denoise.noise.levels import LevelModel
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseEstimate:
+    """The noise that `mpidict.estimate_noise` found. `mpidict.denoise` takes it as `noise`.
+
+    Attributes
+    ----------
+    kind : str
+        "white" if the noise is independent from pixel to pixel, "poisson" if its level also follows the intensity,
+        "correlated" if neighbouring pixels share some of it, and "none" if no noise was found.
+    sigma : float
+        The standard deviation of a pixel's noise in the image's units, as a root mean square over the image.
+    warning : str or None
+        What the image could not settle, and which option would.
+
+    The other attributes are internal. `levels` says how the level varies, and `channels` gives the level that remains
+    along each axis across the channels. For correlated noise that is the level of its plateau, and `amplitudes` has
+    each axis's cosine spectrum as a share of it. A `camera`'s noise is too uneven for that spectrum to be divided out.
+    `space` has the letters of the image's axes, in the order that the spectrum and any map have them.
+    """
+
+    channels: ChannelNoise = field(repr=False)
+    levels: LevelModel = field(default_factory=LevelModel, repr=False)
+    amplitudes: np.ndarray | None = field(default=None, repr=False)
+    camera: bool = field(default=False, repr=False)
+    space: str = field(default="YX", repr=False)
+    sigma: float = 0.0
+    warning: str | None = None
+
+    @property
+    def kind(self) -> str:
+        if not self.sigma:
+            return "none"
+        if self.amplitudes is not None:
+            return "correlated"
+        return "poisson" if self.levels.curves else "white"
+
+    @property
+    def pixel_noise(self) -> ChannelNoise:
+        """The noise of a single stabilized pixel."""
+        if self.amplitudes is None:
+            return self.channels
+        shares = np.mean(self.amplitudes.reshape(len(self.amplitudes), -1) ** 2, axis=1)
+        return replace(self.channels, levels=self.channels.levels * np.sqrt(shares))
+
+    def with_true_curves(self) -> "NoiseEstimate":
+        """The same noise, with curves that give the variance of a pixel rather than the power of one band."""
+        if not self.levels.curves:
+            return self
+        sigmas = self.pixel_noise.channel_sigmas
+        curves = [
+            curve.scaled(sigma**2) for curve, sigma in zip(self.levels.curves, sigmas.tolist(), strict=True)
+        ]
+        channels = replace(self.channels, axes=self.channels.axes * sigmas)
+        return replace(self, levels=LevelModel(curves, self.levels.level_map), channels=channels)
+
+    def check_fits(self, shape: tuple[int, ...], space: str) -> None:
+        """Refuse an image of that `shape`, with its channels last, if this estimate cannot be one of its noise."""
+        level_map, channels = self.levels.level_map, len(self.channels.axes)
+        if shape[-1] != channels:
+            raise InputError(
+                f"the noise was estimated for {channels} channel(s), and the image has {shape[-1]}"
+            )
+        along = space if self.amplitudes is None else self.space[1 - self.amplitudes.ndim :]
+        if not space.endswith(along) or (level_map and space != self.space):
+            raise InputError(
+                f"the noise was estimated along the axes {self.space}, and the image is denoised along {space}; "
+                "pass the same axes and voxel_size to both"
+            )
+        if level_map and tuple(level_map.shape) != shape[:-1]:
+            raise InputError(
+                f"the noise changes with place in an image of shape {tuple(level_map.shape)}, so it does not fit one "
+                f"of shape {shape[:-1]}"
+            )
+
+    def __repr__(self) -> str:
+        return f"NoiseEstimate(kind={self.kind!r}, sigma={self.sigma:.4g})"

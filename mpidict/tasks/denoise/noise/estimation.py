@@ -1,0 +1,97 @@
+"""Estimating a page's noise, by whichever way the user's options call for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.tasks.denoise.noise import advice
+from mpidict.tasks.denoise.noise.channels import given_white
+from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
+from mpidict.tasks.denoise.noise.levels import LevelModel, poisson_levels
+from mpidict.tasks.denoise.noise.patches import Patches, sample_patches
+from mpidict.tasks.denoise.noise.reference import measure_pure_noise
+from mpidict.tasks.denoise.noise.selection import select_noise, white_estimate
+from mpidict.tasks.denoise.noise.spectrum import sample_blocks
+from mpidict.tasks.denoise.patches import Shape
+from mpidict.tasks.denoise.pixels import Pixels, nominal_peak
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The `regions` that were surveyed of a page whose axes, without that of the channels, have this `shape`."""
+
+    regions: Sequence[Pixels]
+    shape: Shape
+
+    @cached_property
+    def patches(self) -> Patches:
+        """If no patch is free of unknown pixels, the guess at those is measured too."""
+        found = sample_patches(self.regions)
+        if len(found):
+            return found
+        guesses = [
+            Pixels(one.guess, guess=one.guess, origin=one.origin)
+            for one in self.regions
+            if one.guess is not None
+        ]
+        return sample_patches(guesses)
+
+    @cached_property
+    def peak(self) -> float:
+        """The value of white."""
+        return 255.0 if self.regions[0].values.dtype == np.uint8 else nominal_peak(self.patches.values[:, 0])
+
+    @property
+    def channels(self) -> int:
+        return self.regions[0].shape[-1]
+
+
+def given_noise(sample: Sample, sigma: float) -> NoiseEstimate:
+    """White noise of a known `sigma`."""
+    estimate = NoiseEstimate(
+        given_white(sample.patches.values, sigma), sigma=sigma * (sigma > _resolution(sample))
+    )
+    return replace(estimate, warning=advice.about_given_sigma(sample.patches, sigma))
+
+
+def estimated_noise(sample: Sample, asked: str) -> NoiseEstimate:
+    """The noise that the page itself shows. `asked` is one of the values of the option `noise`."""
+    patches, doubt = sample.patches, None
+    if asked in ("white", "poisson"):
+        estimate = white_estimate(patches, poisson_levels(patches) if asked == "poisson" else LevelModel())
+    else:
+        blocks = sample_blocks(sample.regions)
+        selection = select_noise(patches, blocks, sample.shape, sample.peak, asked == "correlated")
+        estimate, doubt = selection.estimate, selection.doubt
+    estimate = _with_sigma(estimate, sample)
+    return replace(estimate, warning=advice.about_estimate(estimate, doubt, asked, patches, sample.peak))
+
+
+def noise_from_reference(sample: Sample, noise: Sample) -> NoiseEstimate:
+    """The noise of the page of `sample`, given an image of that `noise` alone."""
+    shape = sample.shape if sample.shape == noise.shape else None
+    blocks = sample_blocks(noise.regions, cubes=len(sample.shape) == 3)
+    estimate = _with_sigma(measure_pure_noise(noise.patches, blocks, sample.patches, shape), noise)
+    if not estimate.sigma:
+        raise InputError("the image of the noise is constant, so it shows no noise")
+    return estimate
+
+
+def pixel_variances(estimate: NoiseEstimate, patches: Patches) -> np.ndarray:
+    """The variance of a pixel's noise in each patch and channel, in the page's units."""
+    return estimate.levels.variances(patches) * estimate.pixel_noise.channel_sigmas**2
+
+
+def _with_sigma(estimate: NoiseEstimate, sample: Sample) -> NoiseEstimate:
+    sigma = math.sqrt(pixel_variances(estimate, sample.patches).mean())
+    return replace(estimate, sigma=sigma if sigma > _resolution(sample) else 0.0)
+
+
+def _resolution(sample: Sample) -> float:
+    """Detail within the rounding of a typical value is no noise."""
+    precision = np.float32 if sample.regions[0].values.dtype == np.float32 else np.float64
+    return float(np.finfo(precision).eps * np.median(np.abs(sample.patches.values[::8])) / 2)

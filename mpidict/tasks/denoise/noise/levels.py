@@ -1,0 +1,98 @@
+"""Proposals for how the level of an image's noise varies: with the intensity, with the place, with both, or not."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mpidict.tasks.denoise.noise.channels import MANY_CHANNELS, principal_axes
+from mpidict.tasks.denoise.noise.level_function import Evidence, fit_level_functions
+from mpidict.tasks.denoise.noise.level_map import LevelMap, fit_level_map
+from mpidict.tasks.denoise.noise.patches import PATCH_SIDE, Patches
+from mpidict.tasks.denoise.noise.stabilizing import Stabilizer, VarianceCurve
+from mpidict.tasks.denoise.noise.weak_texture import Bands, estimate_noise_variance
+from mpidict.tasks.denoise.patches import Shape
+
+# A map replaces the curves if it leaves at most this many times the error that remains with the curves.
+MAP_PREFERENCE = 1.0
+# Bolder proposals are made if the weak-texture patches have a slope above this, or a typical patch has twice that.
+FLAT_SLOPE = 1.2
+
+
+@dataclass(frozen=True)
+class LevelModel:
+    """The noise has one level once each channel is stabilized by its curve, if any, and divided by any `level_map`."""
+
+    curves: list[VarianceCurve] = field(default_factory=list)
+    level_map: LevelMap | None = None
+
+    @cached_property
+    def _stabilizers(self) -> list[Stabilizer]:
+        return list(map(Stabilizer, self.curves))
+
+    def stabilized(self, patches: Patches) -> np.ndarray:
+        """The values of the `patches`, in which the noise now has one level."""
+        values = patches.values
+        if self.curves:
+            values = np.stack([one.forward(values[:, n]) for n, one in enumerate(self._stabilizers)], axis=1)
+        if self.level_map:
+            means = values.mean(axis=2, keepdims=True)
+            values = means + (values - means) / self.level_map.at(patches.centres)[:, None, None]
+        return values
+
+    def variances(self, patches: Patches) -> np.ndarray:
+        """In each patch and channel, the variance of the noise that has unit variance once it is stabilized."""
+        variances = np.ones(patches.values.shape[:2])
+        for channel, curve in enumerate(self.curves):
+            variances[:, channel] = curve.at(patches.values[:, channel].mean(axis=1))
+        return variances * self.level_map.at(patches.centres)[:, None] ** 2 if self.level_map else variances
+
+
+def poisson_levels(patches: Patches) -> LevelModel:
+    """Straight level functions, for a user who knows that the noise is of photons."""
+    if patches.size[0] < PATCH_SIDE:
+        return LevelModel()
+    bands = list(map(Bands, np.moveaxis(patches.values, 1, 0)))
+    curves = fit_level_functions(patches.values, bands, Evidence.WHITE_PATCHES, straight=True)
+    return LevelModel(curves or fit_level_functions(patches.values, bands, Evidence.FINE_BAND, straight=True))
+
+
+def propose_map(patches: Patches, shape: Shape) -> LevelMap | None:
+    """The map of the level of an image of `shape` that holds only noise, if its level varies."""
+    if patches.size[0] < PATCH_SIDE:
+        return None
+    return fit_level_map(patches, _bands_of_first_axis(patches.values), Evidence.MIDDLE_BAND, shape).level_map
+
+
+def propose_levels(patches: Patches, shape: Shape) -> dict[Evidence, LevelModel]:
+    """The distinct models that each kind of evidence suggests for an image of `shape`, the most cautious first."""
+    if patches.size[0] < PATCH_SIDE:
+        return {Evidence.WHITE_PATCHES: LevelModel()}
+    channels = patches.values.shape[1]
+    by_channel = list(map(Bands, np.moveaxis(patches.values, 1, 0))) if channels <= MANY_CHANNELS else []
+    plain = by_channel[0] if channels == 1 else _bands_of_first_axis(patches.values)
+    proposals: dict[Evidence, LevelModel] = {}
+    for evidence in Evidence if by_channel and not _is_flat(plain) else [Evidence.WHITE_PATCHES]:
+        curves = fit_level_functions(patches.values, by_channel, evidence)
+        alone = fit_level_map(patches, plain, evidence, shape)
+        proposal = LevelModel([], alone.level_map)
+        if curves:
+            stabilized = _bands_of_first_axis(LevelModel(curves).stabilized(patches))
+            combined = fit_level_map(patches, stabilized, evidence, shape)
+            if not alone.level_map or alone.misfit > MAP_PREFERENCE * combined.misfit:
+                proposal = LevelModel(curves, combined.level_map)
+        if proposal not in proposals.values():
+            proposals[evidence] = proposal
+    return proposals
+
+
+def _bands_of_first_axis(values: np.ndarray) -> Bands:
+    return Bands(principal_axes(values[::4])[0][0] @ values)
+
+
+def _is_flat(bands: Bands) -> bool:
+    """Whether white noise is plain to see in most of the image."""
+    if not len(bands.varied):
+        return True
+    typical_slope = np.median(bands.middle[bands.varied]) / (np.median(bands.fine[bands.varied]) or 1)
+    return bool(estimate_noise_variance(bands).slope < FLAT_SLOPE and typical_slope < 2 * FLAT_SLOPE)

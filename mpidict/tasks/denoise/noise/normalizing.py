@@ -1,0 +1,133 @@
+"""Turning an estimate of the noise into the model by which one page is normalized."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpidict.tasks.denoise.image import PERIOD, whole_periods
+from mpidict.tasks.denoise.noise.advice import NEXT_TO_NOTHING, typical_detail
+from mpidict.tasks.denoise.noise.channels import (
+    MANY_CHANNELS,
+    WEAKEST_AXIS,
+    count_signal_axes,
+    principal_axes,
+)
+from mpidict.tasks.denoise.noise.clipping import find_limits
+from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
+from mpidict.tasks.denoise.noise.estimation import Sample, pixel_variances
+from mpidict.tasks.denoise.noise.levels import LevelModel
+from mpidict.tasks.denoise.noise.model import NoiseModel
+from mpidict.tasks.denoise.noise.patches import Patches
+
+# Where there is no noise, holes are filled on the scale of this share of the page's spread of values.
+_FINEST_FILL = 0.04
+# Correlated noise is removed from so many ever coarser copies of the page too, as far as they keep this many pixels.
+COARSE_SCALES, _LEAST_COARSE_SIDE = 2, 32
+
+
+@dataclass(frozen=True)
+class PageNoise:
+    """A page's `model`, any `warning` about it with a place for its {name}, and the noise of its median patch."""
+
+    model: NoiseModel
+    warning: str | None
+    median_sigma: float
+
+
+def model_for_page(
+    estimate: NoiseEstimate, sample: Sample, strength: float, masked: bool, unit: float | None = None
+) -> PageNoise:
+    """`masked` says whether the page has holes to fill. A `unit` overrules the noise as the scale of the work."""
+    patches, sigma = sample.patches, strength * estimate.sigma
+    brightest = patches.values.max(axis=(0, 2)).tolist()
+    curves = [curve.reaching(top) for curve, top in zip(estimate.levels.curves, brightest, strict=False)]
+    estimate = replace(estimate, levels=LevelModel(curves, estimate.levels.level_map))
+    variances = pixel_variances(estimate, patches)
+    least = _unit_for_holes(patches, sigma) if masked and not (sigma and curves) else 0.0
+    if unit or least > sigma or not sigma:
+        model = _in_units_of(unit or least, patches, sigma)
+        model = replace(model, removed_share=1.0) if unit else model
+    else:
+        model = _in_units_of_noise(estimate, sample, strength, masked)
+        most = 2 * np.sqrt(variances.max(axis=0))
+        limits = [find_limits(patches.values[:, channel], float(bound)) for channel, bound in enumerate(most)]
+        # A camera smooths its noise after it has clipped it, so the clipped pixels do not show the noise's size.
+        model = replace(model, limits=limits if any(limits) and not estimate.camera else [])
+    warning = estimate.warning
+    if not warning and model.sigma and model.removed_share < 0.5:
+        warning = (
+            NEXT_TO_NOTHING
+            + "its noise is too faint to be removed while holes are filled; denoise the filled image"
+        )
+    model = replace(model, snr=_snr(model, patches) if model.unit else 0.0)
+    return PageNoise(model, warning, strength * math.sqrt(np.median(variances.mean(axis=1))))
+
+
+def _snr(model: NoiseModel, patches: Patches) -> float:
+    some = patches.values[:: 1 + patches.values.size // 2**19]
+    first = model.turned(model.stabilized(np.moveaxis(some, 1, 2)))[..., 0]
+    noise = (
+        np.mean(np.square(model.amplitude_spectrum[0])) if model.amplitude_spectrum else model.removed_share
+    )
+    return math.sqrt(max(0.0, (first - whole_periods(first)).var() - noise) / min(some.shape[1], 3))
+
+
+def _unit_for_holes(patches: Patches, sigma: float) -> float:
+    """The least unit that keeps a hole's surroundings within one period, or without noise a share of the contrast."""
+    grey = patches.values.mean(axis=1)
+    spread = float(np.ptp(np.percentile(grey, [5, 95]))) / 3.3
+    if not sigma:
+        return _FINEST_FILL * (spread or float(grey.std()))
+    return min(16 / PERIOD * spread, typical_detail(patches) / 8)
+
+
+def _in_units_of(unit: float, patches: Patches, sigma: float) -> NoiseModel:
+    axes = principal_axes(patches.values)[0]
+    return NoiseModel(
+        kind="white" if sigma else "none",
+        sigma=sigma,
+        unit=unit,
+        snr=0.0,
+        offset=np.median(patches.values.mean(axis=2), axis=0).tolist(),
+        forward=(axes / (unit or 1)).tolist(),
+        signal_axes=len(axes),
+        removed_share=(sigma / unit) ** 2 if unit else 1.0,
+        channel_sigmas=[sigma] * len(axes),
+    )
+
+
+def _in_units_of_noise(estimate: NoiseEstimate, sample: Sample, strength: float, masked: bool) -> NoiseModel:
+    channels, in_pixels, sigma = estimate.channels, estimate.pixel_noise, strength * estimate.sigma
+    # Whitening would smear the holes, so around them correlated noise is taken for white at the finest scale.
+    levels = strength * (in_pixels if masked and not estimate.camera else channels).levels
+    units = np.maximum(levels, WEAKEST_AXIS * math.sqrt(np.mean(levels**2)))
+    forward, stabilized = channels.axes / units[:, None], estimate.levels.stabilized(sample.patches[::4])
+    signal_axes = channels.signal_axes
+    if len(forward) > MANY_CHANNELS:
+        # A page that shares the estimate of another may have signal along more axes than that one has.
+        along = strength * forward @ stabilized
+        signal_axes = max(signal_axes, count_signal_axes(along.var(axis=(0, 2)), stabilized))
+    model = NoiseModel(
+        kind=estimate.kind,
+        sigma=sigma,
+        unit=sigma,
+        snr=0.0,
+        offset=np.median(stabilized.mean(axis=2), axis=0).tolist(),
+        forward=forward.tolist(),
+        signal_axes=signal_axes,
+        curves=estimate.levels.curves,
+        level_map=estimate.levels.level_map,
+        channel_sigmas=(strength * in_pixels.channel_sigmas).tolist(),
+    )
+    if estimate.amplitudes is None:
+        return model
+    scales = int(np.clip(math.log2(min(sample.shape[-2:]) / _LEAST_COARSE_SIDE), 0, COARSE_SCALES))
+    coarse = strength * channels.levels / units / 2.0 ** np.arange(1, scales + 1)[:, None]
+    return replace(
+        model,
+        unit=sigma * float(np.linalg.norm(levels) / np.linalg.norm(strength * in_pixels.levels)),
+        coarse_sigmas=np.maximum(coarse, WEAKEST_AXIS).tolist(),
+        amplitude_spectrum=np.maximum(estimate.amplitudes.round(4), 1e-4).tolist(),
+        whitened=not (masked or estimate.camera),
+    )

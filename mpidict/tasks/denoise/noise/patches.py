@@ -1,0 +1,97 @@
+"""Small windows from all over an image, on which its noise is measured. Their number does not grow with the image."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mpidict.tasks.denoise.patches import Shape
+from mpidict.tasks.denoise.pixels import Pixels
+
+PATCH_SIDE = 7
+# With this many weak-texture patches, the variance of white noise is known to about 3%.
+FEWEST_PATCHES = 200
+# These two bound the time and the memory that measuring takes.
+_MOST_PATCHES, _MOST_VALUES = 12_000, 2**23
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Windows of `size` pixels, none of which is unknown or lies outside the region of interest.
+
+    Attributes
+    ----------
+    values : array of (count, channels, pixels), in float64.
+    centres : array of (count, axes), the place of each window in the whole image.
+    """
+
+    values: np.ndarray
+    centres: np.ndarray
+    size: Shape
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, some: slice | np.ndarray) -> "Patches":
+        return replace(self, values=self.values[some], centres=self.centres[some])
+
+
+def sample_windows(regions: Sequence[Pixels], size: Shape, most: int) -> Patches:
+    """About `most` windows on a regular grid. A `size` of two sides takes a volume's windows from within its slices."""
+    *sides, channels = regions[0].shape
+    window, pixels = (1,) * (len(sides) - len(size)) + size, math.prod(size)
+    most = min(most, max(5 * FEWEST_PATCHES, _MOST_VALUES // (channels * pixels)))
+    values, centres = [np.empty((0, channels, pixels))], [np.empty((0, len(sides)))]
+    for region in regions:
+        assert region.guess is not None
+        if any(length < side for length, side in zip(region.shape, window, strict=False)):
+            continue
+        axes = tuple(range(len(sides)))
+        windows = sliding_window_view(region.guess, window, axis=axes)
+        share_inside = 1.0 if region.roi is None else max(float(region.roi.mean()), 0.01)
+        steps = _grid_steps(windows.shape[: len(sides)], window, most / len(regions) / share_inside)
+        grid = tuple(slice(None, None, step) for step in steps)
+        usable = np.ones(windows[grid].shape[: len(sides)], bool)
+        if (unusable := region.unusable()) is not None:
+            usable = ~sliding_window_view(unusable, window)[grid].max(axis=tuple(-1 - axis for axis in axes))
+        values.append(windows[grid][usable].reshape(-1, channels, pixels).astype(float))
+        centres.append(np.argwhere(usable) * steps + region.origin + (np.array(window) - 1) / 2)
+    return Patches(np.concatenate(values), np.concatenate(centres), size)
+
+
+def _grid_steps(places: Shape, window: Shape, wanted: float) -> Shape:
+    """The step along each axis that leaves about `wanted` of the `places`, and at most twice as many."""
+
+    def count(steps: Shape) -> int:
+        return math.prod(-(-length // step) for length, step in zip(places, steps, strict=True))
+
+    if len(places) == 2:
+        step = math.ceil(math.sqrt(math.prod(places) / wanted))
+        while count((step, step)) > 2 * wanted + 1:
+            step += 1
+        return step, step
+    # Windows overlap least if the steps are in proportion to their sides.
+    steps = [1] * len(places)
+    while count(tuple(steps)) > max(wanted, 1):
+        open_axes = [axis for axis, length in enumerate(places) if steps[axis] < length]
+        steps[min(open_axes, key=lambda axis: steps[axis] / window[axis])] += 1
+    return tuple(steps)
+
+
+def sample_patches(regions: Sequence[Pixels], most: int = _MOST_PATCHES) -> Patches:
+    """Squares with a side of `PATCH_SIDE` if there are enough of those, or else smaller ones, down to single pixels."""
+    for side in (PATCH_SIDE, 5, 3, 2, 1):
+        patches = sample_windows(regions, (side, side), most)
+        if len(patches) >= FEWEST_PATCHES or (side == 2 and len(patches)):
+            break
+    return patches
+
+
+@cache
+def cosine_basis(size: Shape) -> np.ndarray:
+    """The orthonormal cosine transform of a flattened window, with one frequency in each row."""
+    waves = (np.cos(np.outer(np.arange(side), np.arange(side) + 0.5) * np.pi / side) for side in size)
+    return reduce(np.kron, (wave / np.linalg.norm(wave, axis=1, keepdims=True) for wave in waves))

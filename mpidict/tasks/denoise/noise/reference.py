@@ -1,0 +1,39 @@
+"""The noise of an image that holds nothing else, such as a dark frame or a scan with no excitation."""
+
+import numpy as np
+
+from mpidict.tasks.denoise.noise.channels import ChannelNoise
+from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
+from mpidict.tasks.denoise.noise.levels import LevelModel, propose_map
+from mpidict.tasks.denoise.noise.patches import Patches
+from mpidict.tasks.denoise.noise.selection import amplitude_spectrum, white_estimate
+from mpidict.tasks.denoise.noise.spectrum import FEWEST_BLOCKS, BlockSpectra
+from mpidict.tasks.denoise.patches import Shape
+
+# This share of the blocks is measured. The others are left out, since they may hold hot pixels or cosmic rays.
+_SHARE_OF_BLOCKS = 0.9
+# By chance, the powers of white noise may differ by this factor between the lowest and the highest tenth.
+_WHITE_RATIO = 1.35
+
+
+def measure_pure_noise(
+    patches: Patches, blocks: Patches, scene: Patches, shape: Shape | None
+) -> NoiseEstimate:
+    """From the `patches` and the `blocks` of the noise, for the image from which the patches of the `scene` come.
+
+    If the noise and the image have one `shape`, the way in which the level changes with place carries over too.
+    """
+    levels = LevelModel([], propose_map(patches, shape) if shape else None)
+    white = white_estimate(patches, levels, scene)
+    if len(blocks) < FEWEST_BLOCKS:
+        return white
+    stabilized = levels.stabilized(blocks)
+    axes = white.channels.axes
+    spectra = [BlockSpectra(axis @ stabilized, blocks.size) for axis in axes]
+    powers = np.array([one.weak_texture_spectrum(_SHARE_OF_BLOCKS) * one.unit**2 for one in spectra])
+    low, high = np.percentile(powers, [10, 90], axis=1)
+    if np.all(high <= _WHITE_RATIO * low):
+        return white
+    plateaus = powers.max(axis=1)
+    channels = ChannelNoise(axes, np.sqrt(plateaus), len(axes))
+    return NoiseEstimate(channels, levels, amplitude_spectrum(powers, plateaus, blocks.size))

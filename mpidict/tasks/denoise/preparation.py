@@ -1,0 +1,176 @@
+"""What one rank finds out about a page before all of them work on it: its sensor, its noise, and what to learn from."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.tasks.denoise import released
+from mpidict.tasks.denoise.image import NormalizedImage
+from mpidict.tasks.denoise.inputs import Inputs, PageFacts
+from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
+from mpidict.tasks.denoise.noise.estimation import Sample, estimated_noise, given_noise, noise_from_reference
+from mpidict.tasks.denoise.noise.model import NoiseModel
+from mpidict.tasks.denoise.noise.normalizing import model_for_page
+from mpidict.tasks.denoise.pixels import Pixels, Source, nominal_peak
+from mpidict.tasks.denoise.sensor import Sensor, find_least_mark
+from mpidict.tasks.denoise.settings import DenoiseSettings
+from mpidict.tasks.denoise.survey import choose_regions, has_solid_hole
+
+# With less noise than this, in steps of an output of whole numbers, rounding undoes most of the gain.
+_ROUNDED_AWAY = 0.9
+# Of a series of frames, at most so many are measured for one estimate of their noise.
+MOST_POOLED_PAGES = 8
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What all ranks are told of a page. It is `in_memory` if only the rank that loaded it can read it."""
+
+    sensor: Sensor
+    noise: NoiseModel
+    masked: bool
+    in_memory: bool
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """The `findings`, and what stays on this rank: the page's `source`, and the `images` to learn from."""
+
+    findings: Findings
+    source: Source
+    images: list[NormalizedImage]
+
+
+def prepare_page(
+    inputs: Inputs, number: int, settings: DenoiseSettings, stored: dict[str, Any], as_released: bool
+) -> Preparation:
+    """For page `number`. A run that resumes keeps the sensor and the noise that it has `stored`."""
+    facts, source = inputs.pages[number], inputs.load(number)
+    regions = [source[region] for region in choose_regions(source)]
+    if stored or as_released:
+        sensor = Sensor(**stored.get("sensor", {}))
+    else:
+        sensor = find_sensor(regions, facts, settings.nodata)
+    if isinstance(source, Pixels) and sensor.period == 1:
+        # The guess at the unknown pixels is made once, so that all tiles share it.
+        source = sensor.marked(source).interpolated()
+        sample = Sample([source[region] for region in choose_regions(source)], facts.shape[:-1])
+    else:
+        sample = sample_of(regions, sensor, facts.shape)
+    unit = nominal_peak(sample.regions[0].values) / 255 if settings.preset else None
+    warnings: list[str] = []
+    if "noise" in stored:
+        noise = NoiseModel.from_json(stored["noise"])
+    elif as_released:
+        noise = released.released_noise(sample.regions[0], settings.sigma, unit)
+    else:
+        noise, warnings = _model_noise(inputs, number, settings, sample, sensor, source.masked, unit)
+        warnings += [_solid_mask_warning(facts.name)] * has_solid_hole(regions, facts.shape)
+    others = inputs.train() if noise.unit else []
+    images = _images_to_learn_from(others, sample, noise)
+    return Preparation(
+        Findings(sensor, noise, source.masked, isinstance(source, Pixels), warnings), source, images
+    )
+
+
+def find_sensor(regions: Sequence[Pixels], facts: PageFacts, nodata: float | None) -> Sensor:
+    return Sensor(find_least_mark(regions, facts.integers), nodata, facts.mosaic_period)
+
+
+def sample_of(regions: Sequence[Pixels], sensor: Sensor, shape: tuple[int, ...]) -> Sample:
+    """From `regions` of pages of that `shape`, as they were read."""
+    folded = [sensor.folded(sensor.marked(region)).interpolated() for region in regions]
+    return Sample(folded, sensor.folded_shape(shape)[:-1])
+
+
+def pooled_regions(pages: Sequence[Source]) -> list[Pixels]:
+    """The regions that are surveyed of some of the `pages`, from the first to the last."""
+    chosen = np.unique(np.linspace(0, len(pages) - 1, MOST_POOLED_PAGES).round().astype(int)).tolist()
+    return [pages[number][region] for number in chosen for region in choose_regions(pages[number])]
+
+
+def measure_noise(sample: Sample, sensor: Sensor, asked: str, pure_noise: Sequence[Source]) -> NoiseEstimate:
+    """From any pages of `pure_noise`, or else from the `sample`, in the way that the option `noise` has `asked`."""
+    if not pure_noise:
+        return estimated_noise(sample, asked)
+    return noise_from_reference(sample, sample_of(pooled_regions(pure_noise), sensor, pure_noise[0].shape))
+
+
+def _model_noise(
+    inputs: Inputs,
+    number: int,
+    settings: DenoiseSettings,
+    sample: Sample,
+    sensor: Sensor,
+    masked: bool,
+    unit: float | None,
+) -> tuple[NoiseModel, list[str]]:
+    """The model, and any warning about it."""
+    facts, given_level = inputs.pages[number], _typical_given_sigma(sample.regions)
+    is_outside = all(region.roi is not None and not region.roi.any() for region in sample.regions)
+    sigma = 0.0 if is_outside else settings.sigma if given_level is None else given_level
+    if sigma is not None:
+        estimate = given_noise(sample, sigma)
+    elif inputs.noise:
+        estimate = replace(inputs.noise, warning=None)
+    else:
+        estimate = measure_noise(
+            sample, sensor, "white" if unit else settings.noise or "auto", inputs.pure_noise()
+        )
+    found = model_for_page(estimate, sample, settings.strength or 1.0, masked, unit)
+    model = replace(found.model, given_level=given_level or None)
+    # A sigma of zero asks only for holes to be filled.
+    if unit or is_outside or (masked and sigma == 0):
+        return model, []
+    if found.warning:
+        return model, [found.warning.format(name=facts.name)]
+    if (
+        model.sigma
+        and facts.rounded
+        and facts.integers
+        and found.median_sigma < _ROUNDED_AWAY * facts.integers.step
+    ):
+        return model, [
+            f"the noise of {facts.name} is less than one step of its whole numbers, so rounding throws much of the "
+            "gain away and may change the total: pass --dtype float32, or in Python an array of floats"
+        ]
+    return model, []
+
+
+def _typical_given_sigma(regions: Sequence[Pixels]) -> float | None:
+    """The root mean square of the user's map in the region of interest, or None if there is no map."""
+    maps = [one.sigma[one.roi] for one in regions if one.sigma is not None]
+    if not maps:
+        return None
+    squares = np.concatenate([np.square(one[one > 0], dtype=float) for one in maps])
+    # A map may mark bad pixels with a huge value, which says nothing of the others.
+    return math.sqrt(np.minimum(squares, 25 * np.median(squares)).mean()) if len(squares) else 0.0
+
+
+def _solid_mask_warning(name: str) -> str:
+    return (
+        f"the mask covers a solid part of {name}, too large to be filled from its surroundings, and what was there is "
+        "lost. A mask marks pixels that are missing; to denoise only that part, pass it to --roi (in Python, roi=)"
+    )
+
+
+def _images_to_learn_from(
+    others: Sequence[Source], sample: Sample, noise: NoiseModel
+) -> list[NormalizedImage]:
+    """The page's own regions, or those of any `others`, which are brought to the page's scale whatever their own."""
+    if not others:
+        return [NormalizedImage(region, noise) for region in sample.regions]
+    if any(len(other.shape) - 1 != len(sample.shape) for other in others):
+        raise InputError("images can learn only from images, and volumes only from volumes")
+    scale, images = noise.unit / nominal_peak(sample.regions[0].values), []
+    for other in others:
+        theirs = sample_of([other[region] for region in choose_regions(other)], Sensor(), other.shape)
+        unit = scale * nominal_peak(theirs.regions[0].values)
+        model = model_for_page(given_noise(theirs, 0.0), theirs, 1.0, False, unit).model
+        images += [NormalizedImage(region, model) for region in theirs.regions]
+    return images

@@ -1,0 +1,82 @@
+"""Looking a page over before it is denoised: the parts on which its noise is measured and its atoms are learned."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpidict.tasks.denoise.pixels import Pixels, Source
+from mpidict.tasks.denoise.tiling import Region, Tiling
+
+# A page on disk is read whole if it has at most so many samples. Of a larger one, the second number is read.
+_MOST_READ_WHOLE, _SAMPLES_SURVEYED = 2**22, 3 * 2**20
+_REGION_SIDES = {2: (256, 256), 3: (20, 64, 64)}
+# A hole that is this many pixels across in every direction, or a third of the page, is too wide to be filled.
+_WIDEST_HOLE = 16
+
+
+def choose_regions(source: Source) -> list[Region]:
+    """The page, or regions from all over a large one. With a region of interest, they keep to that."""
+    *sides, _ = source.shape
+    whole = tuple(slice(0, side) for side in sides)
+    if not isinstance(source, Pixels) and math.prod(source.shape) > _MOST_READ_WHOLE:
+        return _regions_of_interest(source) or _scattered_regions(source.shape)
+    roi = source.roi_of(whole)
+    return [whole if roi is None or not roi.any() else _bounding_box(roi)]
+
+
+def _bounding_box(roi: np.ndarray) -> Region:
+    """With a margin, so that patches fit around a very small region."""
+    box = []
+    for axis, length in enumerate(roi.shape):
+        inside = np.flatnonzero(roi.any(axis=tuple(other for other in range(roi.ndim) if other != axis)))
+        box.append(slice(max(0, int(inside[0]) - 8), min(length, int(inside[-1]) + 9)))
+    return tuple(box)
+
+
+def _scattered_regions(shape: Sequence[int]) -> list[Region]:
+    """One at a random place in each cell of a grid."""
+    *sides, channels = shape
+    size = np.minimum(sides, _REGION_SIDES[len(sides)])
+    counts = np.ones(len(sides), int)
+    while (counts.prod() + counts.prod() // counts.max()) * size.prod() * channels <= _SAMPLES_SURVEYED:
+        counts[np.argmax(sides / (counts * size))] += 1
+    random, regions = np.random.default_rng(0), []
+    for place in itertools.product(*map(range, counts)):
+        corner = ((place + random.random(len(sides))) / counts * (sides - size + 1)).astype(int)
+        regions.append(tuple(map(slice, corner.tolist(), (corner + size).tolist())))
+    return regions
+
+
+def _regions_of_interest(source: Source) -> list[Region]:
+    """Tiles from all over the region of interest, with a preference for full ones. None if there is no such region."""
+    *sides, channels = source.shape
+    side = _REGION_SIDES[len(sides)][-1]
+    tiling, counts = Tiling(source.shape, side), []
+    for index in range(len(tiling)):
+        if (roi := source.roi_of(tiling[index])) is None:
+            return []
+        counts.append(np.count_nonzero(roi))
+    if not (total := sum(counts)):
+        return []
+    wanted = max(1, _SAMPLES_SURVEYED // (channels * math.prod(np.minimum(sides, side).tolist())))
+    chosen = np.cumsum(counts).searchsorted((np.arange(wanted) + 0.5) * total / wanted)
+    return [tiling[index] for index in np.unique(chosen).tolist()]
+
+
+def has_solid_hole(regions: Sequence[Pixels], shape: Sequence[int]) -> bool:
+    """Whether the mask of a page of `shape` covers a box that is too large to be filled from its surroundings."""
+    for region in regions:
+        if region.holes is None:
+            continue
+        covered = region.holes
+        for axis, length in enumerate(shape[:-1]):
+            side = min(max(3, min(_WIDEST_HOLE, length // 3)), covered.shape[axis])
+            lines = np.moveaxis(covered, axis, 0)
+            for _ in range(side - 1):
+                lines = lines[1:] & lines[:-1]
+            covered = np.moveaxis(lines, 0, axis)
+        if covered.any():
+            return True
+    return False
