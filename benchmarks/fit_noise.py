@@ -42,6 +42,8 @@ from mpidict.tasks.denoise.training import cosine_atoms
 
 # The committee has so many members, each with so many hidden units and this penalty on their squared weights.
 _MEMBERS, _UNITS, _RIDGE = 5, 16, 0.2
+# A picture with no noise at all counts less, since few pictures are so, and a warning guards those.
+_CLEAN_WEIGHT = 0.3
 # Trials that weigh less than this are left out of the fit, which they would only slow.
 _LEAST_WEIGHT = 0.02
 # The constants are tried on other examples than those that the check was fitted on, from this number on.
@@ -98,7 +100,9 @@ def labelled_trials(number, camera):
                 weights @ np.vecdot(removed, other) for other in (spectra.coefficients, noise)
             )
             weight = np.clip(energy / max(weights @ np.vecdot(left, left), least_error), 0, 1.5)
-            weight /= np.sqrt(len(candidates) * len(axes))
+            weight *= (_CLEAN_WEIGHT if one.kind == "none" and not camera else 1) / np.sqrt(
+                len(candidates) * len(axes)
+            )
             found.append(LabelledTrial(number, statistics, of_noise / (energy or 1), weight))
             left = left - removed
     return found

@@ -105,7 +105,7 @@ def default_pipeline(
     size = patch or _patch_shape(settings.patch_size, shape, noise.snr, elongation)
     pipeline = learning_only(settings, math.prod(shape[:-1]), size, noise, masked)
     if not noise.unit:
-        return replace(pipeline, training=replace(pipeline.training, batches=0))
+        return replace(pipeline, training=replace(pipeline.training, batches=0), halo=(0,) * len(size))
     choose, best = _image_passes if len(size) == 2 else _volume_passes, settings.quality == "best"
     passes, level = choose(size, best, noise), pipeline.alpha / _ALPHA
     if masked:

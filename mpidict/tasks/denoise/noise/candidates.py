@@ -16,20 +16,24 @@ from mpidict.tasks.denoise.noise.spectrum import BlockSpectra
 from mpidict.tasks.denoise.noise.trials import Ladder, Trial
 
 # White noise is removed where the check finds at least this share of noise in what its trial removes.
-WHITE_THRESHOLD = 0.45
+WHITE_THRESHOLD = 0.3
+# Where the check finds less than this share of noise, the noise is taken to be weaker than its bound in proportion.
+FULL_SHARE = 0.8
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """The strongest `plateau` that passes the check, which is zero if none does.
+    """The strongest model that passes the check. Its `plateau` is zero if none does.
 
     Attributes
     ----------
+    powers : the noise's power at each frequency.
     energy : what its trial removes from a pixel, in the square of the image's units.
     noise_share : the share of that which the check takes for noise.
     gain : by how much the noise in what is removed exceeds the share that the thresholds ask for, as an energy.
     """
 
+    powers: np.ndarray
     plateau: float = 0.0
     energy: float = 0.0
     noise_share: float = 1.0
@@ -44,19 +48,27 @@ class CheckedLadder:
     energies: np.ndarray
     noise_shares: np.ndarray
 
-    def verdict(self, threshold: float | None) -> Verdict:
-        """Correlated noise is removed where its share is above the `threshold`, and with None it is not removed."""
+    def verdict(self, threshold: float) -> Verdict:
+        """Correlated noise is removed where its share is above the `threshold`."""
         ladder = self.ladder
         is_white = (ladder.plateaus <= ladder.white) & (not ladder.camera)
-        thresholds = np.where(is_white, WHITE_THRESHOLD, math.inf if threshold is None else threshold)
+        thresholds = np.where(is_white, WHITE_THRESHOLD, threshold)
         gains = np.cumsum(self.energies * np.maximum(self.noise_shares - thresholds, -1))
         last = int(gains.argmax())
         if gains[last] <= 0:
-            return Verdict()
-        energies, shares = self.energies[: last + 1], self.noise_shares[: last + 1]
+            return Verdict(np.zeros_like(ladder.bound))
+        plateaus, energies, shares = (
+            one[: last + 1] for one in (ladder.plateaus, self.energies, self.noise_shares)
+        )
+        factors = np.clip(shares / FULL_SHARE, 0, 1)
+        spectra = np.minimum(ladder.bound, plateaus[:, None]) * factors[:, None]
         energy = float(energies.sum())
         return Verdict(
-            float(ladder.plateaus[last]), energy, float(energies @ shares) / energy, float(gains[last])
+            powers=spectra.max(axis=0),
+            plateau=float((plateaus * factors).max()),
+            energy=energy,
+            noise_share=float(energies @ shares) / energy,
+            gain=float(gains[last]),
         )
 
 

@@ -25,13 +25,15 @@ class NoiseEstimate:
 
     The other attributes are internal. `levels` says how the level varies, and `channels` gives the level that remains
     along each axis across the channels. For correlated noise that is the level of its plateau, and `amplitudes` has
-    each axis's cosine spectrum as a share of it. A `camera`'s noise is too uneven for that spectrum to be divided out.
+    each axis's cosine spectrum as a share of it. Unless `whiten` is set, that spectrum is not divided out, and
+    the noise is removed as if it were white at its plateau. `camera` says that a camera has smoothed the noise.
     `space` has the letters of the image's axes, in the order that the spectrum and any map have them.
     """
 
     channels: ChannelNoise = field(repr=False)
     levels: LevelModel = field(default_factory=LevelModel, repr=False)
     amplitudes: np.ndarray | None = field(default=None, repr=False)
+    whiten: bool = field(default=True, repr=False)
     camera: bool = field(default=False, repr=False)
     space: str = field(default="YX", repr=False)
     sigma: float = 0.0

@@ -19,11 +19,20 @@ from mpidict.tasks.denoise.noise.estimation import Sample, pixel_variances
 from mpidict.tasks.denoise.noise.levels import LevelModel
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.patches import Patches
+from mpidict.tasks.denoise.noise.weak_texture import Bands
 
 # Where there is no noise, holes are filled on the scale of this share of the page's spread of values.
 _FINEST_FILL = 0.04
 # Correlated noise is removed from so many ever coarser copies of the page too, as far as they keep this many pixels.
-COARSE_SCALES, _LEAST_COARSE_SIDE = 2, 32
+_COARSE_SCALES, _LEAST_COARSE_SIDE = 2, 32
+# Demosaicing leaves noise of colour that rises by up to this factor at each halving, until it equals that of brightness.
+COLOUR_GROWTH = 1.7
+# No frequency is taken to have less than this share of a pixel's variance, which bounds what whitening magnifies.
+LEAST_POWER = 0.4
+# Where the scene has little fine detail to lose, correlated noise is taken for this many times as strong.
+FLAT_FACTOR = 1.1
+# White noise is removed from coarser copies too if the lowest frequencies of the patches have less than this many times its power.
+SMOOTH_SCENE_POWER = 1.6
 
 
 @dataclass(frozen=True)
@@ -100,7 +109,8 @@ def _in_units_of(unit: float, patches: Patches, sigma: float) -> NoiseModel:
 def _in_units_of_noise(estimate: NoiseEstimate, sample: Sample, strength: float, masked: bool) -> NoiseModel:
     channels, in_pixels, sigma = estimate.channels, estimate.pixel_noise, strength * estimate.sigma
     # Whitening would smear the holes, so around them correlated noise is taken for white at the finest scale.
-    levels = strength * (in_pixels if masked and not estimate.camera else channels).levels
+    levels = strength * (in_pixels if masked and estimate.whiten else channels).levels
+    levels = levels * (1 if estimate.whiten or estimate.camera else FLAT_FACTOR)
     units = np.maximum(levels, WEAKEST_AXIS * math.sqrt(np.mean(levels**2)))
     forward, stabilized = channels.axes / units[:, None], estimate.levels.stabilized(sample.patches[::4])
     signal_axes = channels.signal_axes
@@ -120,14 +130,29 @@ def _in_units_of_noise(estimate: NoiseEstimate, sample: Sample, strength: float,
         level_map=estimate.levels.level_map,
         channel_sigmas=(strength * in_pixels.channel_sigmas).tolist(),
     )
-    if estimate.amplitudes is None:
-        return model
-    scales = int(np.clip(math.log2(min(sample.shape[-2:]) / _LEAST_COARSE_SIDE), 0, COARSE_SCALES))
+    scales = int(np.clip(math.log2(min(sample.shape[-2:]) / _LEAST_COARSE_SIDE), 0, _COARSE_SCALES))
     coarse = strength * channels.levels / units / 2.0 ** np.arange(1, scales + 1)[:, None]
+    if estimate.amplitudes is not None and not estimate.camera:
+        growth = COLOUR_GROWTH ** np.arange(1, scales + 1)[:, None]
+        coarse *= np.clip(channels.levels[0] / np.maximum(channels.levels, 1e-30), 1, growth)
+    coarse_sigmas = np.maximum(coarse[:, :signal_axes], WEAKEST_AXIS).tolist()
+    if estimate.amplitudes is None:
+        is_smooth = not masked and Bands(forward[0] @ stabilized).coarse.mean() < SMOOTH_SCENE_POWER
+        return (
+            replace(model, coarse_sigmas=coarse_sigmas)
+            if is_smooth and sample.patches.size[0] >= 5
+            else model
+        )
     return replace(
         model,
         unit=sigma * float(np.linalg.norm(levels) / np.linalg.norm(strength * in_pixels.levels)),
-        coarse_sigmas=np.maximum(coarse, WEAKEST_AXIS).tolist(),
-        amplitude_spectrum=np.maximum(estimate.amplitudes.round(4), 1e-4).tolist(),
-        whitened=not (masked or estimate.camera),
+        coarse_sigmas=coarse_sigmas,
+        amplitude_spectrum=_bounded(estimate.amplitudes).tolist(),
+        whitened=estimate.whiten and not masked,
     )
+
+
+def _bounded(amplitudes: np.ndarray) -> np.ndarray:
+    powers = amplitudes**2
+    least = LEAST_POWER * powers.mean(axis=tuple(range(1, powers.ndim)), keepdims=True)
+    return np.sqrt(np.clip(powers, np.maximum(least, 1e-6), 1)).round(4)

@@ -16,27 +16,34 @@ from mpidict.tasks.denoise.noise.level_function import Evidence
 from mpidict.tasks.denoise.noise.levels import LevelModel, propose_levels
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.spectrum import FEWEST_BLOCKS
+from mpidict.tasks.denoise.noise.trials import white_power
 from mpidict.tasks.denoise.noise.weak_texture import Bands, estimate_noise_variance
 from mpidict.tasks.denoise.patches import Shape
 
 # Correlated noise is removed where the check finds at least this share of noise in what its trial removes.
-THRESHOLD = 0.68
+THRESHOLD = 0.5
 # This share is enough if the user says that the noise is correlated. Between the two, the picture does not settle it.
-LENIENT_THRESHOLD = 0.45
+LENIENT_THRESHOLD = 0.3
 # This share is enough for a camera's noise, whose trials do not flatter it as a bound on the spectrum does.
-CAMERA_THRESHOLD = 0.55
-# A correlated model must gain this share of what the white one removes, or else the simpler one is as good.
-LEAST_EXTRA_GAIN = 0.04
-# A bolder model of the levels, or a camera's, must gain this many times what the more cautious one does.
-BOLDER_MARGIN, CAMERA_MARGIN = 1.05, 1.2
+CAMERA_THRESHOLD = 0.42
+# Noise counts as correlated if a pixel has this many times the variance that its quietest frequencies account for.
+CORRELATED_RATIO = 1.3
+# A bolder model must gain this many times what the more cautious one does.
+BOLDER_MARGIN = 1.3
+# Where the check finds more than this share of noise, it is sure. Texture has then not shaped a bolder model of the
+# levels, for which the first margin is enough. A camera's model must exceed a sure one by the second margin.
+SURE_SHARE, SURE_MARGIN, CAMERA_MARGIN = 0.8, 0.9, 2.2
 # White noise is taken to have at most this many times the variance that passed the check.
 WHITE_ALLOWANCE = 1.3
-# The plateau of correlated noise is taken to be this many times the one that passed the check.
-PLATEAU_FACTOR, CAMERA_FACTOR = 1.0, 1.0
+# Noise is whitened if the blocks have this many times its power. Less detail is kept as well by a flat model.
+BUSY_RATIO = 1.5
+# The check's verdict on a camera is rough, so it is drawn towards the power of the middle band: the plateau is that
+# power, times this factor, times the verdict's ratio to it raised to this exponent.
+CAMERA_FACTOR, CAMERA_EXPONENT = 0.85, 0.75
+# A camera's noise is taken to have at most this many times the power that a typical block has at low frequencies.
+CAMERA_CEILING = 1.3
 # A camera's noise of colour is taken to have this many times the standard deviation of its noise of brightness.
 CAMERA_COLOUR_RATIO = 1.5
-# No frequency is taken to have less than this share of a pixel's variance, which bounds what whitening magnifies.
-LEAST_POWER = 0.1
 # A warning is given if the lenient threshold would remove this many times as much.
 UNSETTLED_RATIO = 2.0
 # A warning is given if the check finds less than this share of noise in all that is removed.
@@ -96,11 +103,13 @@ def select_noise(
     candidates = gaussian_candidates(patches, blocks, shape) + camera_candidates(blocks, shape, peak)
     lenient = _choose(candidates, LENIENT_THRESHOLD, LENIENT_THRESHOLD)
     if known_correlated:
-        plateau = max(lenient.verdict.plateau, lenient.candidate.ladder(0).middle)
-        return Selection(_correlated_estimate(lenient.candidate, plateau, LENIENT_THRESHOLD))
+        ladder = lenient.candidate.ladder(0)
+        plateau = max(lenient.verdict.plateau, ladder.middle)
+        believed = Verdict(ladder.spectrum(plateau), plateau)
+        return Selection(_correlated_estimate(lenient.candidate, believed, LENIENT_THRESHOLD))
     choice = _choose(candidates, THRESHOLD, CAMERA_THRESHOLD)
     if choice.correlated:
-        estimate = _correlated_estimate(choice.candidate, choice.verdict.plateau, THRESHOLD)
+        estimate = _correlated_estimate(choice.candidate, choice.verdict, THRESHOLD)
     else:
         estimate = _checked_white_estimate(patches, choice)
     if lenient.verdict.energy > UNSETTLED_RATIO * choice.verdict.energy:
@@ -112,20 +121,23 @@ def select_noise(
 def _choose(candidates: list[Candidate], threshold: float, camera_threshold: float) -> _Choice:
     best = None
     for candidate in candidates:
-        checked = candidate.first_axis
-        white, verdict = (
-            checked.verdict(None),
-            checked.verdict(camera_threshold if candidate.camera else threshold),
-        )
-        correlated = verdict.gain - white.gain > LEAST_EXTRA_GAIN * white.energy
-        if best is None:
-            best = _Choice(candidate, verdict, correlated)
-        elif correlated or candidate.evidence is not Evidence.MIDDLE_BAND:
-            margin = CAMERA_MARGIN if candidate.camera else BOLDER_MARGIN
-            if verdict.gain > margin * best.verdict.gain:
-                best = _Choice(candidate, verdict, correlated)
+        verdict = candidate.first_axis.verdict(camera_threshold if candidate.camera else threshold)
+        is_coloured = verdict.powers.mean() > CORRELATED_RATIO * white_power(verdict.powers)
+        choice = _Choice(candidate, verdict, correlated=candidate.camera or is_coloured)
+        if best is None or _is_better(choice, best):
+            best = choice
     assert best is not None
     return best
+
+
+def _is_better(bolder: _Choice, cautious: _Choice) -> bool:
+    if bolder.candidate.camera:
+        margin = CAMERA_MARGIN if cautious.verdict.noise_share > SURE_SHARE else BOLDER_MARGIN
+        return bolder.verdict.energy > margin * cautious.verdict.energy
+    if bolder.candidate.evidence is Evidence.MIDDLE_BAND and not bolder.correlated:
+        return False
+    margin = SURE_MARGIN if bolder.correlated and bolder.verdict.noise_share > SURE_SHARE else BOLDER_MARGIN
+    return bolder.verdict.gain > margin * cautious.verdict.gain
 
 
 def _checked_white_estimate(patches: Patches, choice: _Choice) -> NoiseEstimate:
@@ -135,32 +147,36 @@ def _checked_white_estimate(patches: Patches, choice: _Choice) -> NoiseEstimate:
     measured = estimate_noise_variance(
         Bands(candidate.axes[0] @ candidate.levels.stabilized(patches))
     ).variance
-    passed = float(ladder.spectrum(choice.verdict.plateau).mean()) * ladder.spectra.unit**2
+    passed = float(choice.verdict.powers.mean()) * ladder.spectra.unit**2
     factor = math.sqrt(min(1.0, WHITE_ALLOWANCE * passed / measured)) if measured else 1.0
     return replace(estimate, channels=replace(estimate.channels, levels=factor * estimate.channels.levels))
 
 
-def _correlated_estimate(candidate: Candidate, first_plateau: float, threshold: float) -> NoiseEstimate:
-    """The first axis has settled that the noise is correlated. Each of the others finds its own plateau."""
+def _correlated_estimate(candidate: Candidate, first: Verdict, threshold: float) -> NoiseEstimate:
+    """The verdict on the `first` axis has settled that the noise is correlated. Each other axis finds its own plateau."""
     ladders = [candidate.ladder(axis) for axis in range(len(candidate.axes))]
     units = np.array([ladder.spectra.unit for ladder in ladders])
     if candidate.camera:
         ratios = np.array([1, CAMERA_COLOUR_RATIO, CAMERA_COLOUR_RATIO])
-        plateaus = CAMERA_FACTOR * first_plateau * (ratios * units[0] / units) ** 2
+        plateau = CAMERA_FACTOR * ladders[0].middle * (first.plateau / ladders[0].middle) ** CAMERA_EXPONENT
+        plateau = min(plateau, CAMERA_CEILING * ladders[0].typical_coarse_power())
+        plateaus = plateau * (ratios * units[0] / units) ** 2
+        powers = np.array([ladder.spectrum(own) for ladder, own in zip(ladders, plateaus, strict=True)])
     else:
         others = [
-            max(candidate.check(axis).verdict(threshold).plateau, ladders[axis].white)
-            for axis in range(1, len(ladders))
+            np.maximum(candidate.check(axis).verdict(threshold).powers, ladder.spectrum(ladder.white))
+            for axis, ladder in enumerate(ladders[1:], 1)
         ]
-        plateaus = PLATEAU_FACTOR * np.array([first_plateau, *others])
-    powers = np.array([ladder.spectrum(plateau) for ladder, plateau in zip(ladders, plateaus, strict=True)])
-    plateaus = plateaus if candidate.camera else powers.max(axis=1)
+        powers = np.array([first.powers, *others])
+        plateaus = powers.max(axis=1)
     channels = ChannelNoise(candidate.axes, units * np.sqrt(plateaus), len(ladders))
     amplitudes = amplitude_spectrum(powers, plateaus, candidate.blocks.size)
-    return NoiseEstimate(channels, candidate.levels, amplitudes, candidate.camera).with_true_curves()
+    spectra = ladders[0].spectra
+    is_busy = spectra.powers.mean() > BUSY_RATIO * np.mean(powers[0] * spectra.transform.response)
+    whiten = bool(is_busy) and not candidate.camera
+    return NoiseEstimate(channels, candidate.levels, amplitudes, whiten, candidate.camera).with_true_curves()
 
 
 def amplitude_spectrum(powers: np.ndarray, plateaus: np.ndarray, size: Shape) -> np.ndarray:
     """From the `powers` of each axis at each frequency of a block of that `size`, as shares of the axis's plateau."""
-    bounded = np.maximum(powers, LEAST_POWER * powers.mean(axis=1, keepdims=True))
-    return np.sqrt(bounded / plateaus[:, None]).reshape(-1, *size)
+    return np.sqrt(powers / plateaus[:, None]).reshape(-1, *size)

@@ -24,6 +24,8 @@ _WHITE_PERCENTILE = 15
 _LOWEST_PLATEAU = 1e-4
 # These frequencies make up the middle band, where 1 is the highest frequency along an axis.
 _MIDDLE_RADII = (0.2, 0.45)
+# The lowest frequencies are those below this.
+_COARSE_RADIUS = 0.3
 # The trials of a camera's noise assume these multiples of the middle band's power.
 _CAMERA_PLATEAUS = 2.0 ** np.arange(-2, 6)
 
@@ -37,6 +39,11 @@ class Trial:
 
     plateau: float
     removed: np.ndarray
+
+
+def white_power(spectrum: np.ndarray) -> float:
+    """The power of the white noise that a spectrum has room for, which is that of its quietest frequencies."""
+    return float(np.percentile(spectrum, _WHITE_PERCENTILE))
 
 
 class Ladder:
@@ -56,7 +63,7 @@ class Ladder:
         self.spectra, self.camera = spectra, camera
         self.bound = spectra.weak_texture_spectrum()
         top = float(self.bound.max())
-        self.white = max(float(np.percentile(self.bound, _WHITE_PERCENTILE)), _LOWEST_PLATEAU * top)
+        self.white = max(white_power(self.bound), _LOWEST_PLATEAU * top)
         self.middle = self.power_between(*_MIDDLE_RADII)
         doublings = np.arange(-2, math.ceil(math.log2(top / self.white)) + 1)
         self.plateaus = self.middle * _CAMERA_PLATEAUS if camera else self.white * 2.0**doublings
@@ -66,6 +73,12 @@ class Ladder:
         return float(
             self.bound[transform.measurable & (inner <= transform.radii) & (transform.radii < outer)].mean()
         )
+
+    def typical_coarse_power(self) -> float:
+        """The power of the median block at the lowest frequencies, whether it is the noise's or the scene's."""
+        transform = self.spectra.transform
+        coarse = transform.measurable & (transform.radii < _COARSE_RADIUS)
+        return float(np.median(self.spectra.powers[:, coarse].mean(axis=1)))
 
     def spectrum(self, plateau: float) -> np.ndarray:
         """The noise's power at each frequency, as far as the weak-texture blocks show it."""
