@@ -3,8 +3,8 @@
     python -m benchmarks.fit_noise check [--examples N]
     python -m benchmarks.fit_noise constants [NAME ...] [--examples N]
 
-`check` fits the regression of the residual check, and writes it into the package. `constants` tries each named constant,
-or all, at a lower and a higher value, and prints what that does to the denoised pictures. Change a constant where
+`check` fits the regression of the residual check, and writes it into the package. `constants` tries each named
+constant, or all, at a lower and a higher value, and prints what that does to the denoised pictures. Change one where
 another value gains more than twice the standard error, and run it again until none does.
 """
 
@@ -209,10 +209,7 @@ def constants(names, examples):
     if unknown := set(names) - set(values):
         sys.exit(f"{', '.join(unknown)} is not one of {', '.join(values)}")
     # Thresholds on a share of noise have little room, so they take smaller steps.
-    steps = {
-        name: 1.1 if name.endswith("THRESHOLD") or name == "DOUBTFUL_SHARE" else 1.3
-        for name in names or values
-    }
+    steps = {name: 1.1 if name.endswith(("THRESHOLD", "DOUBTFUL_SHARE")) else 1.3 for name in names or values}
     changes = [(name, values[name] * step**power) for name, step in steps.items() for power in (-1, 1)]
     first = next(iter(steps))
     numbers = range(_FIRST_FOR_CONSTANTS, _FIRST_FOR_CONSTANTS + examples)

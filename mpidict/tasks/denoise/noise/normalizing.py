@@ -25,13 +25,14 @@ from mpidict.tasks.denoise.noise.weak_texture import Bands
 _FINEST_FILL = 0.04
 # Correlated noise is removed from so many ever coarser copies of the page too, as far as they keep this many pixels.
 _COARSE_SCALES, _LEAST_COARSE_SIDE = 2, 32
-# Demosaicing leaves noise of colour that rises by up to this factor at each halving, until it equals that of brightness.
+# Demosaicing leaves noise of colour that rises by up to this factor at each halving, to at most that of brightness.
 COLOUR_GROWTH = 1.7
 # No frequency is taken to have less than this share of a pixel's variance, which bounds what whitening magnifies.
 LEAST_POWER = 0.4
 # Where the scene has little fine detail to lose, correlated noise is taken for this many times as strong.
 FLAT_FACTOR = 1.1
-# White noise is removed from coarser copies too if the lowest frequencies of the patches have less than this many times its power.
+# White noise is removed from coarser copies too if the scene is smooth, which is when the lowest frequencies of the
+# patches have less than this many times the noise's power.
 SMOOTH_SCENE_POWER = 1.6
 
 

@@ -31,23 +31,27 @@ CORRELATED_RATIO = 1.3
 # A bolder model must gain this many times what the more cautious one does.
 BOLDER_MARGIN = 1.3
 # Where the check finds more than this share of noise, it is sure. Texture has then not shaped a bolder model of the
-# levels, for which the first margin is enough. A camera's model must exceed a sure one by the second margin.
-SURE_SHARE, SURE_MARGIN, CAMERA_MARGIN = 0.8, 0.9, 2.2
+# levels, for which this smaller margin is enough.
+SURE_SHARE, SURE_MARGIN = 0.8, 0.9
+# A camera's trials are flat, and remove more than others do even from Gaussian noise. They must remove this many times
+# as much.
+CAMERA_MARGIN = 3.0
 # White noise is taken to have at most this many times the variance that passed the check.
 WHITE_ALLOWANCE = 1.3
 # Noise is whitened if the blocks have this many times its power. Less detail is kept as well by a flat model.
 BUSY_RATIO = 1.5
 # The check's verdict on a camera is rough, so it is drawn towards the power of the middle band: the plateau is that
 # power, times this factor, times the verdict's ratio to it raised to this exponent.
-CAMERA_FACTOR, CAMERA_EXPONENT = 0.85, 0.75
+CAMERA_FACTOR, CAMERA_EXPONENT = 2.2, 0.5
 # A camera's noise is taken to have at most this many times the power that a typical block has at low frequencies.
 CAMERA_CEILING = 1.3
 # A camera's noise of colour is taken to have this many times the standard deviation of its noise of brightness.
 CAMERA_COLOUR_RATIO = 1.5
 # A warning is given if the lenient threshold would remove this many times as much.
 UNSETTLED_RATIO = 2.0
-# A warning is given if the check finds less than this share of noise in all that is removed.
-DOUBTFUL_SHARE = 0.75
+# A warning is given if the check finds less than this share of noise in all that is removed. A camera's trials
+# always take some detail with them, so the second share holds for those.
+DOUBTFUL_SHARE, CAMERA_DOUBTFUL_SHARE = 0.75, 0.65
 
 
 class Doubt(Enum):
@@ -110,12 +114,20 @@ def select_noise(
     choice = _choose(candidates, THRESHOLD, CAMERA_THRESHOLD)
     if choice.correlated:
         estimate = _correlated_estimate(choice.candidate, choice.verdict, THRESHOLD)
+        # Beside edges a camera leaves fine noise that flat places lack, which whitening would magnify.
+        estimate = replace(estimate, whiten=estimate.whiten and not _has_camera_noise(candidates, choice))
     else:
         estimate = _checked_white_estimate(patches, choice)
     if lenient.verdict.energy > UNSETTLED_RATIO * choice.verdict.energy:
         return Selection(estimate, Doubt.MAY_BE_NOISE)
-    is_doubtful = choice.verdict.noise_share < DOUBTFUL_SHARE and not choice.candidate.camera
-    return Selection(estimate, Doubt.MAY_BE_DETAIL if is_doubtful else None)
+    enough = CAMERA_DOUBTFUL_SHARE if choice.candidate.camera else DOUBTFUL_SHARE
+    return Selection(estimate, Doubt.MAY_BE_DETAIL if choice.verdict.noise_share < enough else None)
+
+
+def _has_camera_noise(candidates: list[Candidate], choice: _Choice) -> bool:
+    """Whether a camera's model would remove more than the one that was chosen."""
+    verdicts = (one.first_axis.verdict(CAMERA_THRESHOLD) for one in candidates if one.camera)
+    return any(verdict.energy > choice.verdict.energy for verdict in verdicts)
 
 
 def _choose(candidates: list[Candidate], threshold: float, camera_threshold: float) -> _Choice:
@@ -132,8 +144,7 @@ def _choose(candidates: list[Candidate], threshold: float, camera_threshold: flo
 
 def _is_better(bolder: _Choice, cautious: _Choice) -> bool:
     if bolder.candidate.camera:
-        margin = CAMERA_MARGIN if cautious.verdict.noise_share > SURE_SHARE else BOLDER_MARGIN
-        return bolder.verdict.energy > margin * cautious.verdict.energy
+        return bolder.verdict.energy > CAMERA_MARGIN * cautious.verdict.energy
     if bolder.candidate.evidence is Evidence.MIDDLE_BAND and not bolder.correlated:
         return False
     margin = SURE_MARGIN if bolder.correlated and bolder.verdict.noise_share > SURE_SHARE else BOLDER_MARGIN
@@ -153,7 +164,7 @@ def _checked_white_estimate(patches: Patches, choice: _Choice) -> NoiseEstimate:
 
 
 def _correlated_estimate(candidate: Candidate, first: Verdict, threshold: float) -> NoiseEstimate:
-    """The verdict on the `first` axis has settled that the noise is correlated. Each other axis finds its own plateau."""
+    """The verdict on the `first` axis has found the noise correlated. Each other axis finds its own plateau."""
     ladders = [candidate.ladder(axis) for axis in range(len(candidate.axes))]
     units = np.array([ladder.spectra.unit for ladder in ladders])
     if candidate.camera:
