@@ -36,7 +36,7 @@ from mpidict.tasks.denoise.noise.normalizing import model_for_page
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.residual_check import FITTED, scaled_to_ranges
 from mpidict.tasks.denoise.noise.selection import camera_candidates, gaussian_candidates
-from mpidict.tasks.denoise.noise.spectrum import FEWEST_BLOCKS, sample_blocks
+from mpidict.tasks.denoise.noise.spectrum import FEWEST_BLOCKS
 from mpidict.tasks.denoise.pixels import Pixels
 from mpidict.tasks.denoise.training import cosine_atoms
 
@@ -79,7 +79,7 @@ def labelled_trials(number, camera):
     """A trial weighs as much as the energy that it removes, beside the error that was left before it."""
     one = example_in_colour(number) if camera else example(number)
     sample = _sample(one.noisy)
-    blocks, found = sample_blocks(sample.regions), []
+    blocks, found = sample.blocks, []
     if len(blocks) < FEWEST_BLOCKS:
         return found
     truth, least_error = _same_blocks(blocks, one.truth), _UNTOUCHED_ERROR if one.kind == "none" else 1e-3

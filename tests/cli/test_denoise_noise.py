@@ -56,16 +56,13 @@ def test_a_brain_mask_is_for_roi_and_a_warning_says_so():
 def test_the_saved_map_is_the_true_one_and_can_be_given_back(channels):
     clean = np.dstack([phantom((160, 160), seed=n)[0] for n in range(channels)]).squeeze()
     levels = (np.geomspace(6, 24, 160) * np.ones(clean.T.shape)).T
-    tifffile.imwrite(
-        "in.tif", (clean + levels * np.random.default_rng(9).standard_normal(clean.shape)).astype("f4")
-    )
+    noisy = clean + levels * np.random.default_rng(9).standard_normal(clean.shape)
+    tifffile.imwrite("in.tif", noisy.astype("f4"), photometric="rgb" if channels == 3 else None)
     assert "with place" in run("in.tif -o first.tif --save-sigma sigma.tif")["noise"]
     assert error(tifffile.imread("sigma.tif") / levels, 1) < 0.1
     summary = run("in.tif -o second.tif --sigma sigma.tif --save-sigma again.npy")
-    assert (
-        not summary["sigma_estimated"]
-        and error(tifffile.imread("first.tif"), tifffile.imread("second.tif")) < 1
-    )
+    first, second = (error(tifffile.imread(f"{name}.tif"), clean) for name in ("first", "second"))
+    assert not summary["sigma_estimated"] and second == pytest.approx(first, rel=0.1)
     np.testing.assert_allclose(np.load("again.npy"), tifffile.imread("sigma.tif"), rtol=1e-5)
 
 

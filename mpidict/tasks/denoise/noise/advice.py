@@ -48,7 +48,9 @@ def about_estimate(
         return NEXT_TO_NOTHING + f"it looks clean, and no noise was found. {_IF_IT_IS_NOISE}"
     if asked == "correlated" and estimate.kind != "correlated":
         return "{name} is too small for the spectrum of its noise to be measured, so the noise is taken for white"
-    if estimate.kind != "correlated" and sigma < FAINT_SHARE_OF_WHITE * peak:
+    # A variance that rises in a straight line with the intensity is good evidence of real noise.
+    follows_photons = estimate.kind == "poisson" and any(curve.line for curve in estimate.levels.curves)
+    if estimate.kind != "correlated" and not follows_photons and sigma < FAINT_SHARE_OF_WHITE * peak:
         is_sloped = estimate_noise_variance(bands).slope > CLEAN_SLOPE
         if is_sloped or sigma < typical_detail(patches) / CLEAN_DETAIL_RATIO:
             return (
@@ -60,7 +62,7 @@ def about_estimate(
             "{name} has fine texture that may be detail or correlated noise, and it is kept. "
             + _IF_IT_IS_NOISE
         )
-    if doubt is Doubt.MAY_BE_DETAIL:
+    if doubt is Doubt.MAY_BE_DETAIL and not follows_photons:
         return (
             f"some of what is removed from {{name}} as noise of sigma {sigma:.2g} may be fine detail. Look at what was "
             "removed; to remove less, pass --strength 0.5 (in Python, strength=0.5), or give sigma"

@@ -48,12 +48,26 @@ class CheckedLadder:
     energies: np.ndarray
     noise_shares: np.ndarray
 
-    def verdict(self, threshold: float) -> Verdict:
-        """Correlated noise is removed where its share is above the `threshold`."""
+    @property
+    def greatest_noise_share(self) -> float:
+        """The greatest share of noise in all that any one trial removes."""
+        removed = np.maximum(np.cumsum(self.energies), 1e-30)
+        return float(np.max(np.cumsum(self.energies * self.noise_shares) / removed))
+
+    def _gains(self, threshold: float) -> np.ndarray:
+        """What each trial gains in all, if correlated noise pays to remove where its share is above the `threshold`."""
         ladder = self.ladder
         is_white = (ladder.plateaus <= ladder.white) & (not ladder.camera)
         thresholds = np.where(is_white, WHITE_THRESHOLD, threshold)
-        gains = np.cumsum(self.energies * np.maximum(self.noise_shares - thresholds, -1))
+        return np.cumsum(self.energies * np.maximum(self.noise_shares - thresholds, -1))
+
+    def highest_plateau(self, threshold: float) -> float:
+        """That of the trial which gains the most, with no allowance for doubt."""
+        return float(self.ladder.plateaus[self._gains(threshold).argmax()])
+
+    def verdict(self, threshold: float) -> Verdict:
+        """Correlated noise is removed where its share is above the `threshold`."""
+        ladder, gains = self.ladder, self._gains(threshold)
         last = int(gains.argmax())
         if gains[last] <= 0:
             return Verdict(np.zeros_like(ladder.bound))
@@ -82,7 +96,7 @@ class Candidate:
     def __init__(
         self, blocks: Patches, levels: LevelModel, evidence: Evidence, peak: float | None = None
     ) -> None:
-        self.blocks, self.levels, self.evidence, self._peak = blocks, levels, evidence, peak
+        self.blocks, self.levels, self.evidence, self.peak = blocks, levels, evidence, peak
         self.camera = peak is not None
         stabilized = levels.stabilized(blocks)
         self.axes = principal_axes(stabilized[::4])[0]
@@ -103,9 +117,9 @@ class Candidate:
         ladder, context = self.ladder(axis), self._context(axis)
         for trial in ladder.trials():
             statistics = residual_statistics(ladder, trial) | context
-            if self._peak:
+            if self.peak:
                 statistics["plateau_over_peak"] = math.log2(
-                    trial.plateau * (ladder.spectra.unit / self._peak) ** 2
+                    trial.plateau * (ladder.spectra.unit / self.peak) ** 2
                 )
             yield trial, statistics
 

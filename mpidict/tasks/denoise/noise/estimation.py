@@ -16,6 +16,7 @@ from mpidict.tasks.denoise.noise.patches import Patches, sample_patches
 from mpidict.tasks.denoise.noise.reference import measure_pure_noise
 from mpidict.tasks.denoise.noise.selection import select_noise, white_estimate
 from mpidict.tasks.denoise.noise.spectrum import sample_blocks
+from mpidict.tasks.denoise.noise.weak_texture import NOISELESS_SHARE, Bands, estimate_noise_variance
 from mpidict.tasks.denoise.patches import Shape
 from mpidict.tasks.denoise.pixels import Pixels, nominal_peak
 
@@ -41,6 +42,12 @@ class Sample:
         return sample_patches(guesses)
 
     @cached_property
+    def blocks(self) -> Patches:
+        """The larger windows on which the spectrum is measured. Parts with next to no noise have none."""
+        white = estimate_noise_variance(Bands(self.patches.values.mean(axis=1)))
+        return sample_blocks(self.regions, NOISELESS_SHARE * white.variance)
+
+    @cached_property
     def peak(self) -> float:
         """The value of white."""
         return 255.0 if self.regions[0].values.dtype == np.uint8 else nominal_peak(self.patches.values[:, 0])
@@ -64,8 +71,7 @@ def estimated_noise(sample: Sample, asked: str) -> NoiseEstimate:
     if asked in ("white", "poisson"):
         estimate = white_estimate(patches, poisson_levels(patches) if asked == "poisson" else LevelModel())
     else:
-        blocks = sample_blocks(sample.regions)
-        selection = select_noise(patches, blocks, sample.shape, sample.peak, asked == "correlated")
+        selection = select_noise(patches, sample.blocks, sample.shape, sample.peak, asked == "correlated")
         estimate, doubt = selection.estimate, selection.doubt
     estimate = _with_sigma(estimate, sample)
     return replace(estimate, warning=advice.about_estimate(estimate, doubt, asked, patches, sample.peak))

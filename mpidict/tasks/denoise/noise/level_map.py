@@ -19,11 +19,11 @@ _PATCHES_IN_A_BOX, _FEWEST_BOXES = 90, 6
 # This share of the patches in a box counts as having weak texture.
 WEAK_SHARE_OF_A_BOX = 0.35
 # The regression's Gaussian window has this standard deviation, in boxes.
-BANDWIDTH = 0.75
+BANDWIDTH = 0.6
 # A map is used only if its variances span at least this factor.
 LEAST_VARIANCE_RATIO = 1.8
 # A map is used only if it predicts the level of a box from the others with at most this share of a constant's error.
-MOST_RELATIVE_MISFIT = 0.6
+MOST_RELATIVE_MISFIT = 0.75
 # A box with less than this share of the variance of the noisier boxes lies where there is no noise.
 _NOISELESS_SHARE = 0.01
 

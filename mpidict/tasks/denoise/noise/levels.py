@@ -10,13 +10,11 @@ from mpidict.tasks.denoise.noise.level_function import Evidence, fit_level_funct
 from mpidict.tasks.denoise.noise.level_map import LevelMap, fit_level_map
 from mpidict.tasks.denoise.noise.patches import PATCH_SIDE, Patches
 from mpidict.tasks.denoise.noise.stabilizing import Stabilizer, VarianceCurve
-from mpidict.tasks.denoise.noise.weak_texture import Bands, estimate_noise_variance
+from mpidict.tasks.denoise.noise.weak_texture import Bands
 from mpidict.tasks.denoise.patches import Shape
 
 # A map replaces the curves if it leaves at most this many times the error that remains with the curves.
 MAP_PREFERENCE = 1.0
-# Bolder proposals are made if the weak-texture patches have a slope above this, or a typical patch has twice that.
-FLAT_SLOPE = 1.2
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ def propose_levels(patches: Patches, shape: Shape) -> dict[Evidence, LevelModel]
     by_channel = list(map(Bands, np.moveaxis(patches.values, 1, 0))) if channels <= MANY_CHANNELS else []
     plain = by_channel[0] if channels == 1 else _bands_of_first_axis(patches.values)
     proposals: dict[Evidence, LevelModel] = {}
-    for evidence in Evidence if by_channel and not _is_flat(plain) else [Evidence.WHITE_PATCHES]:
+    for evidence in Evidence if by_channel else [Evidence.WHITE_PATCHES]:
         curves = fit_level_functions(patches.values, by_channel, evidence)
         alone = fit_level_map(patches, plain, evidence, shape)
         proposal = LevelModel([], alone.level_map)
@@ -88,11 +86,3 @@ def propose_levels(patches: Patches, shape: Shape) -> dict[Evidence, LevelModel]
 
 def _bands_of_first_axis(values: np.ndarray) -> Bands:
     return Bands(principal_axes(values[::4])[0][0] @ values)
-
-
-def _is_flat(bands: Bands) -> bool:
-    """Whether white noise is plain to see in most of the image."""
-    if not len(bands.varied):
-        return True
-    typical_slope = np.median(bands.middle[bands.varied]) / (np.median(bands.fine[bands.varied]) or 1)
-    return bool(estimate_noise_variance(bands).slope < FLAT_SLOPE and typical_slope < 2 * FLAT_SLOPE)

@@ -22,7 +22,7 @@ from mpidict.tasks.denoise.patches import Shape
 
 # Correlated noise is removed where the check finds at least this share of noise in what its trial removes.
 THRESHOLD = 0.5
-# This share is enough if the user says that the noise is correlated. Between the two, the picture does not settle it.
+# Between this share and the one above, the picture does not settle whether it is noise.
 LENIENT_THRESHOLD = 0.3
 # This share is enough for a camera's noise, whose trials do not flatter it as a bound on the spectrum does.
 CAMERA_THRESHOLD = 0.42
@@ -33,9 +33,13 @@ BOLDER_MARGIN = 1.3
 # Where the check finds more than this share of noise, it is sure. Texture has then not shaped a bolder model of the
 # levels, for which this smaller margin is enough.
 SURE_SHARE, SURE_MARGIN = 0.8, 0.9
-# A camera's trials are flat, and remove more than others do even from Gaussian noise. They must remove this many times
-# as much.
-CAMERA_MARGIN = 3.0
+# A camera's trials are flat, and remove more than others do even from Gaussian noise, so they must remove this many
+# times as much. The second margin holds if the Gaussian noise is faint, as it is after a camera's own smoothing.
+CAMERA_MARGIN, FAINT_CAMERA_MARGIN = 3.0, 1.6
+# Noise is faint if what its trial removes is less than this share of the value of white.
+FAINT_CAMERA_NOISE = 0.02
+# Demosaicing leaves noise of colour with at least this many times as much power in the middle band as in the finest.
+DEMOSAICED_RATIO = 2.0
 # White noise is taken to have at most this many times the variance that passed the check.
 WHITE_ALLOWANCE = 1.3
 # Noise is whitened if the blocks have this many times its power. Less detail is kept as well by a flat model.
@@ -49,9 +53,8 @@ CAMERA_CEILING = 1.3
 CAMERA_COLOUR_RATIO = 1.5
 # A warning is given if the lenient threshold would remove this many times as much.
 UNSETTLED_RATIO = 2.0
-# A warning is given if the check finds less than this share of noise in all that is removed. A camera's trials
-# always take some detail with them, so the second share holds for those.
-DOUBTFUL_SHARE, CAMERA_DOUBTFUL_SHARE = 0.75, 0.65
+# A warning is given if the check finds less than this share of noise in all that is removed as correlated noise.
+DOUBTFUL_SHARE = 0.65
 
 
 class Doubt(Enum):
@@ -93,9 +96,12 @@ def gaussian_candidates(patches: Patches, blocks: Patches, shape: Shape) -> list
 
 
 def camera_candidates(blocks: Patches, shape: Shape, peak: float) -> list[Candidate]:
-    """The family of a camera's noise if the image is in colour. White has the value `peak`."""
-    is_colour = len(shape) == 2 and blocks.values.shape[1] == 3 and np.ptp(blocks.values[::16], axis=1).any()
-    return [Candidate(blocks, LevelModel(), Evidence.WHITE_PATCHES, peak)] if is_colour else []
+    """The family of a camera's noise if the image is in colour and may have been demosaiced. White is at `peak`."""
+    if len(shape) != 2 or blocks.values.shape[1] != 3 or not np.ptp(blocks.values[::16], axis=1).any():
+        return []
+    candidate = Candidate(blocks, LevelModel(), Evidence.WHITE_PATCHES, peak)
+    colour = candidate.ladder(2)
+    return [candidate] if colour.middle > DEMOSAICED_RATIO * colour.white else []
 
 
 def select_noise(
@@ -105,13 +111,10 @@ def select_noise(
     if len(blocks) < FEWEST_BLOCKS or (blocks.values.shape[1] > MANY_CHANNELS and not known_correlated):
         return Selection(white_estimate(patches, propose_levels(patches, shape)[Evidence.WHITE_PATCHES]))
     candidates = gaussian_candidates(patches, blocks, shape) + camera_candidates(blocks, shape, peak)
-    lenient = _choose(candidates, LENIENT_THRESHOLD, LENIENT_THRESHOLD)
     if known_correlated:
-        ladder = lenient.candidate.ladder(0)
-        plateau = max(lenient.verdict.plateau, ladder.middle)
-        believed = Verdict(ladder.spectrum(plateau), plateau)
-        return Selection(_correlated_estimate(lenient.candidate, believed, LENIENT_THRESHOLD))
-    choice = _choose(candidates, THRESHOLD, CAMERA_THRESHOLD)
+        return Selection(_believed_estimate(_choose(candidates, LENIENT_THRESHOLD, LENIENT_THRESHOLD).candidate))
+    lenient = _choose(candidates, LENIENT_THRESHOLD, LENIENT_THRESHOLD)
+    choice = _with_noise_between_channels(_choose(candidates, THRESHOLD, CAMERA_THRESHOLD))
     if choice.correlated:
         estimate = _correlated_estimate(choice.candidate, choice.verdict, THRESHOLD)
         # Beside edges a camera leaves fine noise that flat places lack, which whitening would magnify.
@@ -120,8 +123,39 @@ def select_noise(
         estimate = _checked_white_estimate(patches, choice)
     if lenient.verdict.energy > UNSETTLED_RATIO * choice.verdict.energy:
         return Selection(estimate, Doubt.MAY_BE_NOISE)
-    enough = CAMERA_DOUBTFUL_SHARE if choice.candidate.camera else DOUBTFUL_SHARE
+    enough = DOUBTFUL_SHARE if choice.correlated else THRESHOLD
     return Selection(estimate, Doubt.MAY_BE_DETAIL if choice.verdict.noise_share < enough else None)
+
+
+def _believed_estimate(candidate: Candidate) -> NoiseEstimate:
+    """The user says that the noise is correlated, so what looks most like noise counts as wholly noise.
+
+    The spectrum is taken as it was measured, and the check says only where the scene begins to exceed it.
+    """
+    ladder, checked = candidate.ladder(0), candidate.first_axis
+    threshold = THRESHOLD * checked.greatest_noise_share
+    plateau = max(checked.highest_plateau(threshold), ladder.middle)
+    return _correlated_estimate(candidate, Verdict(ladder.spectrum(plateau), plateau), threshold)
+
+
+def _with_noise_between_channels(choice: _Choice) -> _Choice:
+    """The scene can hide correlated noise along the strongest axis of the channels, while the weakest shows it plainly.
+
+    Noise that the channels do not share is as strong along one axis as along another, so it is in the first too.
+    """
+    candidate, last = choice.candidate, len(choice.candidate.axes) - 1
+    if choice.correlated or not last:
+        return choice
+    verdict, ladder = candidate.check(last).verdict(THRESHOLD), candidate.ladder(0)
+    factor = (candidate.ladder(last).spectra.unit / ladder.spectra.unit) ** 2
+    powers = np.minimum(factor * verdict.powers, ladder.bound)
+    if not _is_coloured(powers) or powers.mean() <= BOLDER_MARGIN * choice.verdict.powers.mean():
+        return choice
+    return _Choice(candidate, replace(verdict, powers=powers, plateau=float(powers.max())), correlated=True)
+
+
+def _is_coloured(powers: np.ndarray) -> bool:
+    return bool(powers.mean() > CORRELATED_RATIO * white_power(powers))
 
 
 def _has_camera_noise(candidates: list[Candidate], choice: _Choice) -> bool:
@@ -134,8 +168,7 @@ def _choose(candidates: list[Candidate], threshold: float, camera_threshold: flo
     best = None
     for candidate in candidates:
         verdict = candidate.first_axis.verdict(camera_threshold if candidate.camera else threshold)
-        is_coloured = verdict.powers.mean() > CORRELATED_RATIO * white_power(verdict.powers)
-        choice = _Choice(candidate, verdict, correlated=candidate.camera or is_coloured)
+        choice = _Choice(candidate, verdict, correlated=candidate.camera or _is_coloured(verdict.powers))
         if best is None or _is_better(choice, best):
             best = choice
     assert best is not None
@@ -143,8 +176,10 @@ def _choose(candidates: list[Candidate], threshold: float, camera_threshold: flo
 
 
 def _is_better(bolder: _Choice, cautious: _Choice) -> bool:
-    if bolder.candidate.camera:
-        return bolder.verdict.energy > CAMERA_MARGIN * cautious.verdict.energy
+    if peak := bolder.candidate.peak:
+        is_faint = cautious.verdict.energy < (FAINT_CAMERA_NOISE * peak) ** 2
+        margin = FAINT_CAMERA_MARGIN if is_faint else CAMERA_MARGIN
+        return bolder.verdict.energy > margin * cautious.verdict.energy
     if bolder.candidate.evidence is Evidence.MIDDLE_BAND and not bolder.correlated:
         return False
     margin = SURE_MARGIN if bolder.correlated and bolder.verdict.noise_share > SURE_SHARE else BOLDER_MARGIN

@@ -20,13 +20,17 @@ WEAK_SHARE_OF_BLOCKS = 1 / 6
 _LARGEST_COEFFICIENT = 1e6
 
 
-def sample_blocks(regions: Sequence[Pixels], cubes: bool = True) -> Patches:
-    """`cubes` from a volume if it has enough of them, and else squares. Those with a constant corner are dropped."""
+def sample_blocks(regions: Sequence[Pixels], least_variance: float = 0.0, cubes: bool = True) -> Patches:
+    """`cubes` from a volume if it has enough of them, and else squares.
+
+    A block is dropped if a corner of it has no more than the `least_variance`, since it lies where there is no noise.
+    """
     for size in (_CUBE, _SQUARE) if cubes and len(regions[0].shape) == 4 else (_SQUARE,):
         blocks = sample_windows(regions, size, _PIXELS // math.prod(size))
         halves = [length for side in size for length in (2, side // 2)]
-        corners = blocks.values.sum(axis=1).reshape(len(blocks), *halves)
-        varied = np.ptp(corners, axis=tuple(range(2, corners.ndim, 2))) > 0
+        corners = blocks.values.mean(axis=1).reshape(len(blocks), *halves)
+        within_corner = tuple(range(2, corners.ndim, 2))
+        varied = (np.ptp(corners, axis=within_corner) > 0) & (corners.var(axis=within_corner) > least_variance)
         blocks = blocks[varied.all(axis=tuple(range(1, varied.ndim)))]
         if len(blocks) >= FEWEST_BLOCKS:
             break
