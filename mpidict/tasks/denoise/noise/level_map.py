@@ -23,7 +23,7 @@ BANDWIDTH = 0.6
 # A map is used only if its variances span at least this factor.
 LEAST_VARIANCE_RATIO = 1.8
 # A map is used only if it predicts the level of a box from the others with at most this share of a constant's error.
-MOST_RELATIVE_MISFIT = 0.75
+MOST_RELATIVE_MISFIT = 0.6
 # A box with less than this share of the variance of the noisier boxes lies where there is no noise.
 _NOISELESS_SHARE = 0.01
 
@@ -65,10 +65,11 @@ def interpolation_weights(positions: np.ndarray, nodes: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class MapFit:
-    """A `level_map` if one is called for, and the typical error in the logarithm of a variance that then remains."""
+    """A `level_map` if one is called for. A misfit is the typical error in the logarithm of a box's variance."""
 
-    level_map: LevelMap | None
-    misfit: float
+    level_map: LevelMap | None = None
+    misfit: float = math.inf
+    constant_misfit: float = math.inf
 
 
 def fit_level_map(patches: Patches, bands: Bands, evidence: Evidence, shape: Shape) -> MapFit:
@@ -76,13 +77,13 @@ def fit_level_map(patches: Patches, bands: Bands, evidence: Evidence, shape: Sha
     among = bands.varied
     counts = _box_counts(patches.centres[among], len(among) // _PATCHES_IN_A_BOX)
     if counts.prod() < _FEWEST_BOXES:
-        return MapFit(None, math.inf)
+        return MapFit()
     low, span = patches.centres[among].min(axis=0), np.ptp(patches.centres[among], axis=0) + 1
     in_boxes = (patches.centres - low + 0.5) / span * counts
     boxes = np.ravel_multi_index(tuple(in_boxes[among].astype(int).T), counts.tolist())
     places, logs = _measure_boxes(bands, among, boxes, in_boxes, evidence)
     if len(logs) < max(2 * _FEWEST_BOXES, len(np.unique(boxes))):
-        return MapFit(None, math.inf)
+        return MapFit()
     # Texture can only raise a level, so boxes that stand above the first fit count less in the second.
     spread = float(np.mean(np.abs(logs - np.median(logs))))
     excess = logs - _local_linear(places, logs, np.ones(len(logs)), places, leave_out=True)
@@ -90,7 +91,7 @@ def fit_level_map(patches: Patches, bands: Bands, evidence: Evidence, shape: Sha
     predicted = _local_linear(places, logs, weights, places, leave_out=True)
     misfit, (least, most) = float(np.mean(np.abs(logs - predicted))), np.percentile(predicted, [2, 98])
     if most - least < math.log(LEAST_VARIANCE_RATIO) or misfit > MOST_RELATIVE_MISFIT * spread:
-        return MapFit(None, spread)
+        return MapFit(None, spread, spread)
     nodes = np.where(counts > 1, np.minimum(2 * counts + 1, shape), 1)
     pixels = np.meshgrid(
         *(np.linspace(0, n - 1, k) for n, k in zip(shape, nodes, strict=True)), indexing="ij"
@@ -99,7 +100,7 @@ def fit_level_map(patches: Patches, bands: Bands, evidence: Evidence, shape: Sha
     fitted = _local_linear(places, logs, weights, np.clip(grid, 0, counts), leave_out=False)
     margin = 0.1 * (most - least)
     log_factors = (np.clip(fitted, least - margin, most + margin) - np.median(predicted)) / 2
-    return MapFit(LevelMap(list(shape), log_factors.reshape(nodes).round(4).tolist()), misfit)
+    return MapFit(LevelMap(list(shape), log_factors.reshape(nodes).round(4).tolist()), misfit, spread)
 
 
 def _box_counts(centres: np.ndarray, most: int) -> np.ndarray:

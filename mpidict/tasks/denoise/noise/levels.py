@@ -15,6 +15,8 @@ from mpidict.tasks.denoise.patches import Shape
 
 # A map replaces the curves if it leaves at most this many times the error that remains with the curves.
 MAP_PREFERENCE = 1.0
+# A map is added to the curves if it leaves at most this share of the error that they leave alone.
+MAP_BESIDE_CURVES = 0.45
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,8 @@ def propose_levels(patches: Patches, shape: Shape) -> dict[Evidence, LevelModel]
             stabilized = _bands_of_first_axis(LevelModel(curves).stabilized(patches))
             combined = fit_level_map(patches, stabilized, evidence, shape)
             if not alone.level_map or alone.misfit > MAP_PREFERENCE * combined.misfit:
-                proposal = LevelModel(curves, combined.level_map)
+                needs_map = combined.misfit < MAP_BESIDE_CURVES * combined.constant_misfit
+                proposal = LevelModel(curves, combined.level_map if needs_map else None)
         if proposal not in proposals.values():
             proposals[evidence] = proposal
     return proposals

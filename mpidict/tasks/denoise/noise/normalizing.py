@@ -31,9 +31,9 @@ COLOUR_GROWTH = 1.7
 LEAST_POWER = 0.4
 # Where the scene has little fine detail to lose, correlated noise is taken for this many times as strong.
 FLAT_FACTOR = 1.1
-# White noise is removed from coarser copies too if the scene is smooth, which is when the lowest frequencies of the
-# patches have less than this many times the noise's power.
-SMOOTH_SCENE_POWER = 1.6
+# White noise is removed from coarser copies too if the scene is smooth, which is when the lowest frequencies of nearly
+# all patches have less than this many times the noise's power. Small spots would lose their height in those copies.
+SMOOTH_SCENE_POWER, _NEARLY_ALL = 8.0, 99.5
 
 
 @dataclass(frozen=True)
@@ -138,12 +138,13 @@ def _in_units_of_noise(estimate: NoiseEstimate, sample: Sample, strength: float,
         coarse *= np.clip(channels.levels[0] / np.maximum(channels.levels, 1e-30), 1, growth)
     coarse_sigmas = np.maximum(coarse[:, :signal_axes], WEAKEST_AXIS).tolist()
     if estimate.amplitudes is None:
-        is_smooth = not masked and Bands(forward[0] @ stabilized).coarse.mean() < SMOOTH_SCENE_POWER
-        return (
-            replace(model, coarse_sigmas=coarse_sigmas)
-            if is_smooth and sample.patches.size[0] >= 5
-            else model
-        )
+        may_be_smooth = not (masked or estimate.levels.curves) and sample.patches.size[0] >= 5
+        if (
+            may_be_smooth
+            and np.percentile(Bands(forward[0] @ stabilized).coarse, _NEARLY_ALL) < SMOOTH_SCENE_POWER
+        ):
+            return replace(model, coarse_sigmas=coarse_sigmas)
+        return model
     return replace(
         model,
         unit=sigma * float(np.linalg.norm(levels) / np.linalg.norm(strength * in_pixels.levels)),

@@ -112,7 +112,9 @@ def select_noise(
         return Selection(white_estimate(patches, propose_levels(patches, shape)[Evidence.WHITE_PATCHES]))
     candidates = gaussian_candidates(patches, blocks, shape) + camera_candidates(blocks, shape, peak)
     if known_correlated:
-        return Selection(_believed_estimate(_choose(candidates, LENIENT_THRESHOLD, LENIENT_THRESHOLD).candidate))
+        return Selection(
+            _believed_estimate(_choose(candidates, LENIENT_THRESHOLD, LENIENT_THRESHOLD).candidate)
+        )
     lenient = _choose(candidates, LENIENT_THRESHOLD, LENIENT_THRESHOLD)
     choice = _with_noise_between_channels(_choose(candidates, THRESHOLD, CAMERA_THRESHOLD))
     if choice.correlated:

@@ -30,7 +30,9 @@ def sample_blocks(regions: Sequence[Pixels], least_variance: float = 0.0, cubes:
         halves = [length for side in size for length in (2, side // 2)]
         corners = blocks.values.mean(axis=1).reshape(len(blocks), *halves)
         within_corner = tuple(range(2, corners.ndim, 2))
-        varied = (np.ptp(corners, axis=within_corner) > 0) & (corners.var(axis=within_corner) > least_variance)
+        varied = (np.ptp(corners, axis=within_corner) > 0) & (
+            corners.var(axis=within_corner) > least_variance
+        )
         blocks = blocks[varied.all(axis=tuple(range(1, varied.ndim)))]
         if len(blocks) >= FEWEST_BLOCKS:
             break
