@@ -50,19 +50,19 @@ def about_estimate(
         return "{name} is too small for the spectrum of its noise to be measured, so the noise is taken for white"
     # A variance that rises in a straight line with the intensity is good evidence of real noise.
     follows_photons = estimate.kind == "poisson" and any(curve.line for curve in estimate.levels.curves)
-    if estimate.kind != "correlated" and not follows_photons and sigma < FAINT_SHARE_OF_WHITE * peak:
-        is_sloped = estimate_noise_variance(bands).slope > CLEAN_SLOPE
-        if is_sloped or sigma < typical_detail(patches) / CLEAN_DETAIL_RATIO:
-            return (
-                NEXT_TO_NOTHING
-                + f"it looks clean, with white noise of at most {sigma:.2g}. {_IF_IT_IS_NOISE}"
-            )
+    is_correlated, is_sloped = (
+        estimate.kind == "correlated",
+        estimate_noise_variance(bands).slope > CLEAN_SLOPE,
+    )
+    is_faint = not (is_correlated or follows_photons) and sigma < FAINT_SHARE_OF_WHITE * peak
+    if is_faint and (is_sloped or sigma < typical_detail(patches) / CLEAN_DETAIL_RATIO):
+        return NEXT_TO_NOTHING + f"it looks clean, with white noise of at most {sigma:.2g}. {_IF_IT_IS_NOISE}"
     if doubt is Doubt.MAY_BE_NOISE:
         return (
             "{name} has fine texture that may be detail or correlated noise, and it is kept. "
             + _IF_IT_IS_NOISE
         )
-    if doubt is Doubt.MAY_BE_DETAIL and not follows_photons:
+    if doubt is Doubt.MAY_BE_DETAIL and (is_correlated or (is_sloped and not follows_photons)):
         return (
             f"some of what is removed from {{name}} as noise of sigma {sigma:.2g} may be fine detail. Look at what was "
             "removed; to remove less, pass --strength 0.5 (in Python, strength=0.5), or give sigma"
