@@ -19,8 +19,8 @@ FREE_DEFAULTS = ("solver", "max_rounds", "batch_size")  # a release may choose t
 _QUERIES = ("transform", "predict", "predict_proba", "score_samples", "decision_function")
 
 
-def recorded(name):
-    return json.loads(lzma.decompress((KEPT / f"{name}.json.xz").read_bytes()))
+def recorded(name, folder=KEPT):
+    return json.loads(lzma.decompress((folder / f"{name}.json.xz").read_bytes()))
 
 
 def as_json(value):

@@ -1,4 +1,4 @@
-"""The public interface of release 0.1.0. It may grow, but nothing in it may go or change its meaning.
+"""The public interface of the earlier releases. It may grow, but nothing in it may go or change its meaning.
 
 `test_estimators.py` pins the fitted attributes, and `test_runs.py` the entries of the summaries.
 """
@@ -8,23 +8,26 @@ import pytest
 
 import mpidict
 from tests import launching
+from tests.compatibility.make_array_files import KEPT
 from tests.compatibility.observing import FREE_DEFAULTS, command_line, python_interface, recorded
 
-OLD = recorded("interface")
+RELEASES = recorded("interface"), recorded("answers", KEPT)["interface"]
 ERRORS = ("ConvergenceWarning", "InputError")
 
 
 @pytest.mark.parametrize("name", ERRORS)
 def test_an_error_is_caught_as_before(name):
-    assert set(python_interface()[name]) >= set(OLD["python"][name])
+    assert all(set(python_interface()[name]) >= set(old["python"][name]) for old in RELEASES)
 
 
-@pytest.mark.parametrize("name", [name for name in OLD["python"] if name not in ERRORS])
-def test_every_old_call_means_the_same(name):
+@pytest.mark.parametrize(
+    ("release", "name"), [(old, name) for old in RELEASES for name in old["python"] if name not in ERRORS]
+)
+def test_every_old_call_means_the_same(release, name):
     def pinned(parameters):
         return [(key, kind, key in FREE_DEFAULTS or default) for key, kind, default in parameters]
 
-    old, new = pinned(OLD["python"][name]), pinned(python_interface()[name])
+    old, new = pinned(release["python"][name]), pinned(python_interface()[name])
     known = {key for key, _, _ in old}
     assert [parameter for parameter in new if parameter[0] in known] == old
     positional = [parameter for parameter in old if parameter[1].startswith("POSITIONAL")]
@@ -44,9 +47,11 @@ def test_methods_from_scikit_learn_remain(name, inherited):
     assert set(inherited.split()) <= set(dir(getattr(mpidict, name)))
 
 
-@pytest.mark.parametrize("command", OLD["commands"])
-def test_every_old_command_line_is_accepted(command):
-    old, new = OLD["commands"][command], command_line(*command.split())
+@pytest.mark.parametrize(
+    ("release", "command"), [(old, command) for old in RELEASES for command in old["commands"]]
+)
+def test_every_old_command_line_is_accepted(release, command):
+    old, new = release["commands"][command], command_line(*command.split())
     assert new.keys() >= old.keys()
     for name, before in old.items():
         assert new[name]["nargs"] == before["nargs"], name

@@ -167,6 +167,7 @@ def test_something_very_bright_and_a_mask_leave_the_denoising_on(bright, height,
     assert rms(result - clean) < 3.5 and abs(result[3, 3] - clean[3, 3]) < 10
 
 
+@pytest.mark.filterwarnings("ignore:some of what is removed")
 def test_nan_infinity_and_masked_values_are_left_out_and_stay():
     clean, noisy = noisy_photo(64, 10, colour=True)
     noisy[:20, :30], noisy[40, 40, 1], noisy[50, 9, 0] = np.nan, np.inf, np.nan

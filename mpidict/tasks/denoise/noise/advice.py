@@ -13,6 +13,9 @@ FAINT_SHARE_OF_WHITE = 0.012
 CLEAN_SLOPE = 1.3
 # It also looks clean if its detail is this many times as strong as the noise.
 CLEAN_DETAIL_RATIO = 8.0
+# Correlated noise between these shares of the brightest value is enough to change a picture, and yet may be the grain
+# of one that its owner thinks clean.
+_GRAIN_SHARES = (0.008, 0.025)
 # A given sigma is questioned if the noise looks this many times as strong.
 _WRONG_SIGMA_RATIO = 4
 
@@ -62,7 +65,11 @@ def about_estimate(
             "{name} has fine texture that may be detail or correlated noise, and it is kept. "
             + _IF_IT_IS_NOISE
         )
-    if doubt is Doubt.MAY_BE_DETAIL and (is_correlated or (is_sloped and not follows_photons)):
+    least, most = np.multiply(_GRAIN_SHARES, np.abs(patches.values).max())
+    may_be_grain = is_correlated and not estimate.camera and least < sigma < most and is_sloped
+    if may_be_grain or (
+        doubt is Doubt.MAY_BE_DETAIL and (is_correlated or (is_sloped and not follows_photons))
+    ):
         return (
             f"some of what is removed from {{name}} as noise of sigma {sigma:.2g} may be fine detail. Look at what was "
             "removed; to remove less, pass --strength 0.5 (in Python, strength=0.5), or give sigma"
