@@ -16,7 +16,7 @@ BENCHMARKS := speed nonzeros memory cores denoise harm real_noise volumes novelt
 ABOUT_MPI := tests/network/test_launch.py tests/network/test_large_messages.py tests/store/test_files.py tests/cli/test_doctor.py
 # The quick tests, which are also those that lean on other libraries.
 ABOUT_LIBRARIES := tests/formats tests/store tests/model tests/estimators tests/network/test_graphs.py \
-	tests/coding/test_jit.py
+	tests/kernels/test_jit.py
 
 .PHONY: setup demo demo-196 test test-long test-cluster test-mpich test-floors lint bench papers scale faults
 

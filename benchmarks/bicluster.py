@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import CORES, data, run_command, run_parts, show
 from mpidict import Biclustering
-from mpidict.formats.matrices import read_labels, read_matrix
+from mpidict.formats.tables.matrices import read_labels, read_matrix
 
 # Samples, features, blocks, features a block, height of a block over noise of 1.
 PLANTED = [(60, 500, 3, 40, 3), (80, 5000, 4, 25, 2), (200, 1000, 8, 30, 2), (120, 2000, 4, 50, 1)]

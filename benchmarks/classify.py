@@ -20,7 +20,7 @@ from sklearn.preprocessing import StandardScaler
 import mpidict
 from benchmarks.common import CORES, data, run_command, run_parts, show
 from benchmarks.keeping import keeping_folder
-from mpidict.formats.images import read_pages
+from mpidict.formats.arrays.pictures import read_pages
 from mpidict.network.graphs import Graph
 from mpidict.network.network import Layout, Network
 from mpidict.network.ranks import Ranks

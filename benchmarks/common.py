@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mpidict.coding.coder import Coder
 from mpidict.coding.dictionary import Dictionary, split_atoms
-from mpidict.formats.images import find_images, read_pages
+from mpidict.formats.arrays.pictures import find_images, read_pages
 from mpidict.network.workers import allowed_cores
 from tests.launching import finish, start
 

@@ -26,7 +26,7 @@ def with_spams(noisy, sigma):
     """A dictionary adapted to the image from a cosine start, and error-bounded OMP on every patch."""
     import spams
 
-    from mpidict.tasks.denoise.training import cosine_atoms
+    from mpidict.tasks.denoise.filters.training import cosine_atoms
 
     size = 8 if sigma < 50 else 10
     bound = (1.1 * sigma * size) ** 2

@@ -31,14 +31,14 @@ from benchmarks.common import CORES
 from benchmarks.fitting_set import example, example_in_colour
 from benchmarks.harm import UNTOUCHED, psnr
 from mpidict.tasks.denoise import noise as package
+from mpidict.tasks.denoise.blocks.pixels import Pixels
+from mpidict.tasks.denoise.filters.training import cosine_atoms
 from mpidict.tasks.denoise.noise.estimation import Sample
 from mpidict.tasks.denoise.noise.normalizing import model_for_page
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.residual_check import FITTED, scaled_to_ranges
 from mpidict.tasks.denoise.noise.selection import camera_candidates, gaussian_candidates
 from mpidict.tasks.denoise.noise.spectrum import FEWEST_BLOCKS
-from mpidict.tasks.denoise.pixels import Pixels
-from mpidict.tasks.denoise.training import cosine_atoms
 
 # The committee has so many members, each with so many hidden units and this penalty on their squared weights.
 _MEMBERS, _UNITS, _RIDGE = 5, 16, 0.2

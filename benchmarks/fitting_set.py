@@ -15,7 +15,7 @@ from scipy.ndimage import convolve, gaussian_filter
 
 from benchmarks.common import data, images
 from benchmarks.scenes import fitting_scene
-from mpidict.formats.images import find_images, read_pages
+from mpidict.formats.arrays.pictures import find_images, read_pages
 from tests import noises
 from tests.scenes import log_uniform, smooth_field
 

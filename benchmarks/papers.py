@@ -23,7 +23,7 @@ from mpidict.model.penalties import ElasticNet
 from mpidict.network.launch import Launch, abort_on_uncaught_error
 from mpidict.network.network import Layout, Network
 from mpidict.network.ranks import Ranks
-from mpidict.tasks.denoise.pipeline import paper_pipeline
+from mpidict.tasks.denoise.filters.schedule import paper_pipeline
 from mpidict.tasks.denoise.settings import PAPER_TOPOLOGY, DenoiseSettings
 
 FIGURE = Path("mpidict-runs/papers/step-sizes.png")

@@ -18,7 +18,7 @@ import mpidict
 from benchmarks.common import CORES, data, images, run_command, run_parts, timed
 from benchmarks.denoise import with_bm3d
 from benchmarks.fitting_set import is_fitted_on, scene_of
-from mpidict.formats.images import find_images, read_pages
+from mpidict.formats.arrays.pictures import find_images, read_pages
 
 _SIGMA_FACTORS = (1.7, 2.5, 3.7)
 

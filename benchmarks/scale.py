@@ -16,8 +16,8 @@ import numpy as np
 
 import mpidict
 from benchmarks.common import CORES, coder_of, images, on_ranks, patches, show, timed
+from mpidict.coding.distributed.relay import TRAILER
 from mpidict.coding.problem import Batch, SolverSettings
-from mpidict.coding.relay import TRAILER
 from mpidict.model.losses import Loss
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.network import Layout, Network

@@ -7,8 +7,8 @@ from mpidict.cli import options
 from mpidict.cli.session import Session
 from mpidict.errors import InputError
 from mpidict.formats.parts import split_name
-from mpidict.tasks.denoise.axes import checked_axes
-from mpidict.tasks.denoise.files import DenoiseFiles
+from mpidict.tasks.denoise.blocks.frames import checked_axes
+from mpidict.tasks.denoise.files.listing import DenoiseFiles
 from mpidict.tasks.denoise.io import plan
 from mpidict.tasks.denoise.settings import (
     DEFAULT_ATOMS,

@@ -134,7 +134,7 @@ def _wheel_note() -> list[Finding]:
 
 
 def _cache() -> Finding:
-    from mpidict.coding.jit import CACHE_ADVICE, cache_folder
+    from mpidict.kernels.jit import CACHE_ADVICE, cache_folder
 
     if folder := cache_folder():
         return Finding("cache", "ok", f"compiled code is kept in {folder}")

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 from mpidict.coding.problem import SOLVERS, SolverOptions
 from mpidict.errors import InputError
-from mpidict.formats.cells import TableOptions
-from mpidict.formats.edges import read_edges
+from mpidict.formats.tables.cells import TableOptions
+from mpidict.formats.text.edges import read_edges
 from mpidict.network.graphs import TOPOLOGIES, is_named
 from mpidict.network.layout import Layout
 from mpidict.network.ranks import Ranks

@@ -1,18 +1,22 @@
 """Sparse coding of batches over a network, by whichever solver the settings name."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
-from mpidict.coding.admm import Admm
 from mpidict.coding.dictionary import Dictionary
-from mpidict.coding.diffusion import Diffusion
-from mpidict.coding.direct import Direct
+from mpidict.coding.distributed.admm import Admm
+from mpidict.coding.distributed.diffusion import Diffusion
+from mpidict.coding.distributed.direct import Direct
+from mpidict.coding.distributed.relay import Relay
+from mpidict.coding.omp.solver import Pursuit, pursuit_batch_size
+from mpidict.coding.omp.state import PursuitSettings
 from mpidict.coding.operator import BlockOperator
+from mpidict.coding.piecewise import solve_in_pieces
 from mpidict.coding.problem import Batch, Coding, SolverSettings
-from mpidict.coding.relay import Relay
 from mpidict.errors import ConvergenceWarning, InputError
 from mpidict.model.losses import Loss
 from mpidict.model.penalties import ElasticNet
@@ -20,21 +24,44 @@ from mpidict.network.network import Network
 
 Atoms = TypeVar("Atoms", bound=BlockOperator)
 
-_BATCH_ENTRIES = 2**16  # of one agent's duals: the solver's arrays then stay near the cache
-_RELAY_ENTRIES = 2**23  # of a batch's duals
+# A batch of `admm` has at most so many entries in one agent's duals, so that its arrays stay near the cache.
+_BATCH_ENTRIES = 2**16
+# The last laps of a batch have few samples, so `relay` takes as many entries as memory allows, which is this many.
+_RELAY_ENTRIES = 2**23
 # A lap of `relay` is a hop for each agent, while a round of `admm` is one exchange of the whole batch. With a core
 # for each agent they take about as long when a batch has this many entries for each; see docs/scaling.md.
 _HOP_ENTRIES = 4000
-_ATOMS_LIKE_A_ROUND = 100  # in a block, which make `admm`'s local solve cost as much as the rest of its round
-_FEW_AGENTS = 16  # for which `relay` is the quicker with any batch that takes time at all
-_RESIDUAL_ERROR = 1e-3  # relative, in each agent's estimate; the figures made from it are off by its square
+# With so many atoms in a block, the local solve of `admm` costs as much as the rest of its round.
+_ATOMS_LIKE_A_ROUND = 100
+# With at most so many agents, `relay` is the quicker on any batch that is large enough to take time at all.
+_FEW_AGENTS = 16
+# Each agent's estimate of a residual has this relative error. The figures that are made from it are off by its square.
+_RESIDUAL_ERROR = 1e-3
+
+# How each solver is made for a coder. A solver's `solve(batch, start)` gives a `Coding`. If there is a `start`, it is
+# an earlier coding of the same samples, whose arrays the solver may overwrite.
+_SOLVERS: dict[str, Callable[["Coder"], Any]] = {
+    "direct": lambda c: Direct(c.network, c.dictionary, c.penalty, c.settings),
+    "relay": lambda c: Relay(c.network, c.dictionary, c.penalty, c.relay_settings),
+    "admm": lambda c: Admm(c.network, c.dictionary, c.loss, c.penalty, c.settings, c.atom_energy),
+    "diffusion": lambda c: Diffusion(c.network, c.dictionary, c.loss, c.penalty, c.settings),
+    "diffusion-penalty": lambda c: Diffusion(c.network, c.dictionary, c.loss, c.penalty, c.settings),
+    "pursuit": lambda c: Pursuit(c.network, c.dictionary, cast(PursuitSettings, c.pursuit)),
+}
 
 
 class Coder(Generic[Atoms]):
     """Solves min f(x − y·W) + h(y). Making one and coding with it are collective over `network.ranks`.
 
-    It keeps what it has worked out from the atoms: call `refresh` after changing them. `relay_slack` loosens
-    the tolerance of `relay` alone, whose codes and dual fit each other at every lap, for a caller that needs no more.
+    It keeps what it has worked out from the atoms, so call `refresh` after changing them.
+
+    Parameters
+    ----------
+    relay_slack : a factor on the tolerance of `relay` alone. That solver's codes and dual fit each other after every
+        lap, so a caller that needs no more than that can stop it sooner.
+    pursuit : limits the number of atoms in a code, in place of a penalty. Use `Coder.for_pursuit`.
+    in_pieces : whether to solve a batch a piece at a time and keep only the non-zero codes, as a learner of large
+        blocks must. Coding is then collective over all replicas.
     """
 
     def __init__(
@@ -44,20 +71,33 @@ class Coder(Generic[Atoms]):
         loss: Loss,
         penalty: ElasticNet,
         settings: SolverSettings,
+        *,
         relay_slack: float = 1.0,
+        pursuit: PursuitSettings | None = None,
+        in_pieces: bool = False,
     ) -> None:
         self.network, self.dictionary = network, dictionary
-        self.loss, self.penalty, self.settings = loss, penalty, settings
-        self._relay_slack, self._warned = relay_slack, False
+        self.loss, self.penalty, self.settings, self.pursuit = loss, penalty, settings, pursuit
+        self.relay_settings = replace(settings, tol=settings.tol * relay_slack)
+        self._in_pieces, self._warned = in_pieces, False
         if settings.solver == "relay" and (obstacle := self._obstacle_to_relay(None)):
             raise InputError(f"relay {obstacle}; use the solver admm")
         self.refresh()
 
+    @staticmethod
+    def for_pursuit(
+        network: Network, dictionary: Dictionary, pursuit: PursuitSettings, settings: SolverSettings
+    ) -> "Coder[Dictionary]":
+        """A coder with no penalty, whose codings are sparse. The solver `settings` play no part in them."""
+        settings = replace(settings, solver="auto")
+        return Coder(network, dictionary, Loss(), ElasticNet(0, 0), settings, pursuit=pursuit)
+
     def batch_size(self: "Coder[Dictionary]") -> int:
         """A good number of samples to code at once, where the caller is free to choose. The same on every rank."""
         n_agents, (_, width, n_features) = self.network.n_agents, self.dictionary.blocks.shape
-        # The last laps of a batch have few samples, so `relay` wants batches as large as memory allows.
-        large = max(16, min(_RELAY_ENTRIES // n_features, 2**23 // width, 16384 * n_agents))
+        if self.pursuit:
+            return pursuit_batch_size(n_features)
+        large = max(16, min(_RELAY_ENTRIES // max(n_features, width), 16384 * n_agents))
         if (
             n_agents == 1
             or self._choose(Batch(np.empty((0, n_features)), homes=np.array([large]))) == "relay"
@@ -67,7 +107,7 @@ class Coder(Generic[Atoms]):
 
     def refresh(self, energy: float | None = None) -> None:
         """Giving the atoms' mean squared length as `energy` spares the reduction that measures it."""
-        self._energy, self._solvers = energy, dict[str, Any]()
+        self.atom_energy, self._solvers = energy, dict[str, Any]()
         if self.settings.solver.startswith("diffusion"):
             self._solver(self.settings.solver)
 
@@ -88,6 +128,8 @@ class Coder(Generic[Atoms]):
     def _choose(self, batch: Batch) -> str:
         """From the settings and the sizes alone, so that the choice is the same on any ranks."""
         network, settings = self.network, self.settings
+        if self.pursuit:
+            return "pursuit"
         if settings.solver.startswith("diffusion"):
             return settings.solver
         if network.n_agents == 1 and batch.box(self.loss.bound) is None:
@@ -106,36 +148,29 @@ class Coder(Generic[Atoms]):
 
     def _solver(self, name: str) -> Any:
         if name not in self._solvers:
-            network, atoms, loss, penalty, settings = (
-                self.network,
-                self.dictionary,
-                self.loss,
-                self.penalty,
-                self.settings,
-            )
-            if name == "direct":
-                self._solvers[name] = Direct(network, atoms, penalty, settings)
-            elif name == "relay":
-                settings = replace(settings, tol=settings.tol * self._relay_slack)
-                self._solvers[name] = Relay(network, cast(Dictionary, atoms), penalty, settings)
-            elif name == "admm":
-                self._solvers[name] = Admm(network, atoms, loss, penalty, settings, self._energy)
-            else:
-                self._solvers[name] = Diffusion(network, atoms, loss, penalty, settings)
+            self._solvers[name] = _SOLVERS[name](self)
         return self._solvers[name]
+
+    def _as_solver_needs(self, batch: Batch, solver: str) -> Batch:
+        """Only `relay` takes a scattered batch. The others need every sample at every informed agent."""
+        if batch.homes is None or solver == "relay":
+            return batch
+        return Batch(self.network.allgather_samples(batch.samples, len(batch)), batch.weights)
 
     def _solve(self, batch: Batch, start: Coding | None) -> Coding:
         network, name = self.network, self._choose(batch)
         network.solvers.add(name)
-        if (
-            batch.homes is not None and name != "relay"
-        ):  # the others need every sample at every informed agent
-            batch = Batch(network.allgather_samples(batch.samples, len(batch)), batch.weights)
-        return self._solver(name).solve(batch, start)
+        # Pieces need a solver that treats each sample apart. If any replica needs another, as for missing entries, the
+        # codings of all stay dense, since they update the atoms together.
+        if self._in_pieces and not network.across_replicas.max(int(name not in ("direct", "relay"))):
+            dense = cast(Coder[Dictionary], self)
+            return solve_in_pieces(self._solver(name).solve, dense.dictionary, batch, dense.batch_size())
+        return self._solver(name).solve(self._as_solver_needs(batch, name), start)
 
     def code(self, batch: Batch, start: Coding | None = None) -> Coding:
-        """`start`, an earlier coding of the same samples with the same atoms, is a warm start and is used up."""
-        with np.errstate(over="ignore", invalid="ignore"):  # reported once, below
+        """`start`, an earlier coding of the same samples with the same atoms, is a warm start. It is overwritten."""
+        # Numbers that are not finite are reported once, below.
+        with np.errstate(over="ignore", invalid="ignore"):
             coding = self._solve(batch, start)
         if not coding.finite:
             # Other ranks may not know, and with fixed rounds there is no reduction that could tell them.
@@ -164,10 +199,10 @@ class Coder(Generic[Atoms]):
 
         The agents average their shares of the dual over the graph, so no rank sees another's y·W.
         """
-        if coding.solver in ("direct", "relay"):
+        if coding.solver in ("direct", "relay", "pursuit"):
             return coding.duals
         network, shares = self.network, self._solver(coding.solver).residual_shares(batch, coding)
-        with np.errstate(over="ignore", invalid="ignore"):  # `code` has reported it
+        with np.errstate(over="ignore", invalid="ignore"):  # `code` has reported these.
             residuals = network.n_agents * network.average(shares, _RESIDUAL_ERROR / network.n_agents)
         return residuals if batch.observed is None else np.where(batch.observed, residuals, 0)
 
@@ -178,8 +213,7 @@ class Coder(Generic[Atoms]):
         needs no ridge.
         """
         network, duals, codes = self.network, coding.duals, coding.codes
-        if batch.homes is not None and coding.solver != "relay":
-            batch = Batch(network.allgather_samples(batch.samples, len(batch)), batch.weights)
+        batch = self._as_solver_needs(batch, coding.solver)
         unexplained = batch.shares(network) - self.dictionary.synthesize(codes)
         return (
             np.einsum("kbm,kbm->kb", duals, unexplained)

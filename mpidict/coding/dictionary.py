@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpidict.coding.local import LocalSolver, aligned
+from mpidict.coding.local.solver import LocalSolver, aligned
 from mpidict.coding.problem import Coding
 from mpidict.errors import InputError
 from mpidict.model.penalties import ElasticNet

@@ -39,7 +39,7 @@ class SolverSettings:
 
     @property
     def limit(self) -> int:
-        """The most rounds."""
+        """The greatest number of rounds that may be run."""
         return int(self.rounds or self.max_rounds or DEFAULT_MAX_ROUNDS)
 
     def schedule(self, n_agents: int) -> Iterable[bool]:
@@ -106,7 +106,7 @@ class Batch:
         return len(self.samples) if self.homes is None else int(self.homes[-1])
 
     def home_offsets(self, network: Network) -> np.ndarray:
-        """`homes`, or else an even share of the samples for each informed agent."""
+        """The `homes` if the batch is scattered, and else an even share of the samples for each informed agent."""
         if self.homes is not None:
             return self.homes
         informed_before = np.searchsorted(network.informed, np.arange(network.n_agents + 1))
@@ -174,7 +174,7 @@ class Coding:
 
 
 def all_finite(values: np.ndarray) -> bool:
-    """In one pass, and with no copy. Values whose squares overflow count as infinite, as they do in the solvers."""
+    """Values whose squares overflow count as infinite, as they do in the solvers. This makes no copy."""
     return bool(np.isfinite(np.vdot(values, values)))
 
 

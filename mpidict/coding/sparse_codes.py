@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mpidict.coding.jit import kernel
-from mpidict.coding.products import add_row
+from mpidict.kernels.jit import kernel
+from mpidict.kernels.products import add_row
 
 
 @kernel()

@@ -6,8 +6,8 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import validate_data
 
+from mpidict.compat import pickles as old_pickles
 from mpidict.errors import InputError
-from mpidict.estimators import old_pickles
 from mpidict.store.snapshot import FORMAT_VERSION, Snapshot
 
 

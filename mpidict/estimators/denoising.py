@@ -14,10 +14,11 @@ from mpidict.estimators.arguments import agree_on_seed, join, real_array
 from mpidict.estimators.image_arrays import ImageArray, pure_noise_pages
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
+from mpidict.tasks.denoise.blocks.pixels import Pixels
+from mpidict.tasks.denoise.blocks.tiling import Tiling, tile_side
 from mpidict.tasks.denoise.inputs import GivenAtoms, Inputs, PageFacts
 from mpidict.tasks.denoise.job import DenoiseJob, footprint
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
-from mpidict.tasks.denoise.pixels import Pixels
 from mpidict.tasks.denoise.preparation import find_sensor, measure_noise, pooled_regions, sample_of
 from mpidict.tasks.denoise.settings import (
     DEFAULT_ATOMS,
@@ -25,7 +26,6 @@ from mpidict.tasks.denoise.settings import (
     DenoiseSettings,
     check_one_way_to_the_noise,
 )
-from mpidict.tasks.denoise.tiling import Tiling, tile_side
 from mpidict.tasks.loop import run
 
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from mpidict.coding.coder import Coder
+from mpidict.coding.omp.solver import check_pursuit
+from mpidict.coding.omp.state import PursuitSettings
 from mpidict.coding.problem import SolverSettings
-from mpidict.coding.pursuit import Pursuit, check_pursuit
 from mpidict.errors import InputError, check_count
 from mpidict.estimators.arguments import agree_on_seed, join, real_array
 from mpidict.estimators.sharing import checked_atoms, checked_samples, code_samples, count_atoms, share_atoms
@@ -103,7 +104,7 @@ def sparse_encode(
             coder = Coder(network, blocks, *terms, settings)
         else:
             check_pursuit(n_nonzero_coefs, blocks.n_atoms, samples.n_features, loss, positive)
-            coder = Pursuit(network, blocks, n_nonzero_coefs, settings)
+            coder = Coder.for_pursuit(network, blocks, PursuitSettings(n_nonzero_coefs), settings)
         weights = None if weights is None else weights[:, own]
         codes, duals = code_samples(coder, samples, weights, return_dual, sparse_output)
     return (codes, duals) if return_dual else codes

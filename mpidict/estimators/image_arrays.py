@@ -7,8 +7,7 @@ import numpy as np
 
 from mpidict.errors import InputError
 from mpidict.estimators.arguments import real_array
-from mpidict.tasks.denoise.alpha import doubt_of_alpha
-from mpidict.tasks.denoise.axes import (
+from mpidict.tasks.denoise.blocks.frames import (
     Pages,
     axes_of_noise,
     checked_axes,
@@ -17,9 +16,10 @@ from mpidict.tasks.denoise.axes import (
     depth_axis,
     elongation,
 )
+from mpidict.tasks.denoise.blocks.pixels import Pixels, as_samples, check_sigma_map, places_of_interest
 from mpidict.tasks.denoise.inputs import PageFacts, check_noise_fits
-from mpidict.tasks.denoise.pixels import Pixels, as_samples, check_sigma_map, places_of_interest
-from mpidict.tasks.denoise.sensor import IntegerRange
+from mpidict.tasks.denoise.noise.alpha import doubt_of_alpha
+from mpidict.tasks.denoise.noise.sensor import IntegerRange
 
 
 class ImageArray:

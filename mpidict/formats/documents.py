@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError, NotTextError
-from mpidict.formats.arrays import holds_arrays
-from mpidict.formats.cells import AUTOMATIC, TableOptions, read_cells
-from mpidict.formats.dates import read_dates
-from mpidict.formats.header import has_text_header
-from mpidict.formats.matrices import read_matrix
 from mpidict.formats.parts import listed, refuse_name, split_name
-from mpidict.formats.text import read_text
+from mpidict.formats.tables.binary import holds_arrays
+from mpidict.formats.tables.cells import AUTOMATIC, TableOptions, read_cells
+from mpidict.formats.tables.header import has_text_header
+from mpidict.formats.tables.matrices import read_matrix
+from mpidict.formats.text.dates import read_dates
+from mpidict.formats.text.decoding import read_text
 
 _TEXT_NAMES = ("text", "body", "content", "document", "article", "message", "abstract")
 _ID_NAMES = ("id", "_id", "doc_id", "docid")

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpidict.coding.coder import Coder
 from mpidict.coding.dictionary import Dictionary
-from mpidict.coding.local import needs_kernels, read_only
+from mpidict.coding.local.solver import needs_kernels, read_only
 from mpidict.coding.problem import Batch, Coding, SolverSettings
 from mpidict.errors import check_number
 from mpidict.model.constraints import AtomConstraint, lengths
@@ -187,7 +187,7 @@ class SplitLearner:
         codes, duals = coding.codes, coding.duals
         if not needs_kernels(len(codes), codes.shape[2]):
             return codes.mT @ duals, np.einsum("kbj,kbj->kj", codes, codes)
-        from mpidict.coding.products import accumulate_gradient
+        from mpidict.kernels.products import accumulate_gradient
 
         def accumulate(rows: slice) -> tuple[np.ndarray, np.ndarray]:
             sums, use = (

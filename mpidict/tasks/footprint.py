@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpidict.coding.local import GRAM_LIMIT, QUANTIZED_LIMIT
+from mpidict.coding.local.solver import GRAM_LIMIT, QUANTIZED_LIMIT
 from mpidict.network.layout import Footprint
 
 _BATCH_ROWS = 512  # by default; a task takes more only while the codes stay small

@@ -170,7 +170,9 @@ DEALT = """
     import numpy as np
     from mpi4py import MPI
     from mpidict.network.ranks import Ranks
-    from mpidict.tasks.denoise import dealing, report, tiling
+    from mpidict.tasks.denoise import report
+    from mpidict.tasks.denoise.blocks import scheduler as dealing
+    from mpidict.tasks.denoise.blocks import tiling
     from tests.restarting import contents, invoke
 
     tiling.TILE, report.draw_report, dealing._LONGEST_STEP = 40, lambda *_: None, 0

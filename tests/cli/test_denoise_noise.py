@@ -10,7 +10,8 @@ from astropy.io import fits
 from PIL import Image
 
 from mpidict import InputError
-from mpidict.tasks.denoise import report, tiling
+from mpidict.tasks.denoise import report
+from mpidict.tasks.denoise.blocks import tiling
 from tests.launching import summary_of
 from tests.restarting import invoke
 from tests.scenes import smooth_field

@@ -15,8 +15,9 @@ from astropy.io import fits
 from PIL import Image
 
 from mpidict import InputError
-from mpidict.formats.images import page
-from mpidict.tasks.denoise import report, tiling
+from mpidict.formats.arrays.pictures import page
+from mpidict.tasks.denoise import report
+from mpidict.tasks.denoise.blocks import tiling
 from tests.launching import script
 from tests.restarting import contents, invoke
 from tests.volumes import error, phantom
@@ -286,7 +287,10 @@ SHARED = f"""
     import itertools, h5py
     from mpi4py import MPI
     from mpidict.network.ranks import Ranks
-    from mpidict.tasks.denoise import dealing, report, tiling, volume_writing
+    from mpidict.tasks.denoise import report
+    from mpidict.tasks.denoise.blocks import scheduler as dealing
+    from mpidict.tasks.denoise.blocks import tiling
+    from mpidict.tasks.denoise.files import output as volume_writing
     from tests.restarting import invoke
 
     tiling.BLOCK_SAMPLES, volume_writing._BOX_SAMPLES, dealing._LONGEST_STEP = 1, 3000, 0

@@ -81,7 +81,7 @@ def test_a_site_with_srun_alone_is_told_how_to_start_its_mpi_and_of_a_wheel_that
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).touch(0o755)
     monkeypatch.setattr("mpidict.cli.doctor.library_version", lambda: "Intel(R) MPI Library 2021.13")
-    monkeypatch.setattr("mpidict.coding.jit.cache_folder", lambda: None)
+    monkeypatch.setattr("mpidict.kernels.jit.cache_folder", lambda: None)
     monkeypatch.setattr(sys, "executable", str(tmp_path / "venv/bin/python"))
     monkeypatch.setattr(sys, "prefix", str(tmp_path / "venv"))
     monkeypatch.setenv("PATH", str(tmp_path / "site"))

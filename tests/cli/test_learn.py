@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, load_npz, save_npz
 
 import mpidict
 from mpidict.cli.commands import dispatch
-from mpidict.coding.diffusion import Diffusion
+from mpidict.coding.distributed.diffusion import Diffusion
 from mpidict.network.ranks import Ranks
 from mpidict.store.snapshot import Snapshot
 from mpidict.store.writing import write

@@ -24,7 +24,7 @@ def runs(tmp_path_factory):
         """
         import itertools, pathlib, shutil, sys
         from mpi4py import MPI
-        from mpidict.tasks.denoise.filtering import Filter
+        from mpidict.tasks.denoise.filters.sparse import Filter
         from mpidict.tasks.denoise import report as denoise_report
         from mpidict.tasks.dictionary import report as learn_report
         from mpidict.network.ranks import Ranks

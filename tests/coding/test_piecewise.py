@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mpidict import DictionaryLearning, sparse_encode
-from mpidict.coding.piecewise import Piecewise
+from mpidict.coding.coder import Coder
 from mpidict.tasks.dictionary import settings
 from tests import launching
 from tests.references import random_problem
@@ -13,7 +13,7 @@ from tests.references import random_problem
 @pytest.fixture
 def small_pieces(monkeypatch):
     monkeypatch.setattr(settings, "GRAM_LIMIT", 2)
-    monkeypatch.setattr(Piecewise, "batch_size", lambda _: 7)
+    monkeypatch.setattr(Coder, "batch_size", lambda _: 7)
 
 
 @pytest.mark.parametrize(("agents", "solver"), [(1, "auto"), (3, "relay"), (3, "admm")])
@@ -51,11 +51,11 @@ def test_split_atoms_and_replicas_learn_what_one_process_does():
         import numpy as np
         from mpi4py import MPI
         from mpidict import DictionaryLearning, gather
-        from mpidict.coding.piecewise import Piecewise
+        from mpidict.coding.coder import Coder
         from mpidict.tasks.dictionary import settings
         from tests.references import random_problem
 
-        settings.GRAM_LIMIT, Piecewise.batch_size = 2, lambda _: 7
+        settings.GRAM_LIMIT, Coder.batch_size = 2, lambda _: 7
         samples, atoms = random_problem(0, 29, 21, 12)
         options = {"alpha": 1.0, "n_agents": 2, "dict_init": atoms, "fit_tol": 1e-9, "batch_size": 28}
         # Of two replicas, one has no sample in the last batch; then only one has a missing entry.

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpidict import InputError, sparse_encode
-from mpidict.coding import pursuit
+from mpidict.coding.omp import solver as pursuit
 from tests import launching
 from tests.planted import greedy_codes, planted
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from benchmarks.common import coder_of
 from mpidict import InputError, sparse_encode
-from mpidict.coding import local
+from mpidict.coding.local import solver as local
 from mpidict.coding.problem import Batch, SolverSettings
 from mpidict.model.losses import Loss, make_loss
 from mpidict.model.penalties import ElasticNet

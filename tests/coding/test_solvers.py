@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import mpidict
 from mpidict import ConvergenceWarning, InputError, sparse_encode
-from mpidict.coding import local
+from mpidict.coding.local import solver as local
 from mpidict.network.graphs import make_graph
 from tests.launching import script
 from tests.references import decibels, exact_codes, huber_codes, photo_patches, random_problem

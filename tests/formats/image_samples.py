@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 from PIL import Image, ImageOps
 
-from mpidict.formats.images import (
+from mpidict.formats.arrays.pictures import (
     page_from_array,
     read_pages,
     write_pages,

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import io, sparse
 
 from mpidict.errors import InputError
-from mpidict.formats.cells import TableOptions
-from mpidict.formats.dates import read_dates
 from mpidict.formats.documents import DocumentColumns, read_documents
+from mpidict.formats.tables.cells import TableOptions
+from mpidict.formats.text.dates import read_dates
 
 HEADER = ["id", "Text", "topic", "day"]
 ROWS = [

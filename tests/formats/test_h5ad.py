@@ -4,8 +4,8 @@ import pytest
 from scipy.sparse import csc_array
 
 from mpidict.errors import InputError
-from mpidict.formats.cells import TableOptions
-from mpidict.formats.matrices import read_labels, read_matrix
+from mpidict.formats.tables.cells import TableOptions
+from mpidict.formats.tables.matrices import read_labels, read_matrix
 from mpidict.tasks.classify.tables import TableFile, read_matching_table, read_training_table
 
 X = np.array([[1, 0, 2], [0, 3, 0], [4, 5, 0]], "f4")

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpidict.errors import InputError
-from mpidict.formats.cells import TableOptions
 from mpidict.formats.documents import DocumentColumns, read_documents
-from mpidict.formats.matrices import read_matrix
+from mpidict.formats.tables.cells import TableOptions
+from mpidict.formats.tables.matrices import read_matrix
 from tests.tables import with_warnings, write_table
 
 RANDOM = np.random.default_rng(0)

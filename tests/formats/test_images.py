@@ -17,7 +17,7 @@ from hypothesis.extra import numpy as arrays
 from PIL import Image
 
 from mpidict.errors import InputError
-from mpidict.formats.images import (
+from mpidict.formats.arrays.pictures import (
     check_output,
     find_images,
     page_from_array,
@@ -242,7 +242,7 @@ def test_masks_as_people_draw_them(tmp_path):
 
 
 def test_import_loads_no_image_library():
-    code = "import sys, mpidict.formats.images; print({'PIL', 'tifffile', 'imagecodecs'} & set(sys.modules))"
+    code = "import sys, mpidict.formats.arrays.pictures; print({'PIL', 'tifffile', 'imagecodecs'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 

@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image, ImageCms, PngImagePlugin
 
 from mpidict.errors import InputError
-from mpidict.formats.images import (
+from mpidict.formats.arrays.pictures import (
     check_output,
     read_pages,
 )

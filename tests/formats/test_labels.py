@@ -1,6 +1,6 @@
 import pytest
 
-from mpidict.formats.labels import match_labels, warn_of_near_duplicates
+from mpidict.formats.tables.labels import match_labels, warn_of_near_duplicates
 from tests.tables import with_warnings
 
 

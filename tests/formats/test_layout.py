@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from mpidict.errors import InputError
-from mpidict.formats.cells import TableOptions
-from mpidict.formats.matrices import open_table, read_matrix
+from mpidict.formats.tables.cells import TableOptions
+from mpidict.formats.tables.matrices import open_table, read_matrix
 from tests.tables import with_warnings, write_table
 
 VALUES = np.random.default_rng(0).integers(0, 900, (6, 3))

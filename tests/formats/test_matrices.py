@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from mpidict.errors import InputError
-from mpidict.formats.cells import TableOptions
-from mpidict.formats.matrices import read_labels, read_matrix
+from mpidict.formats.tables.cells import TableOptions
+from mpidict.formats.tables.matrices import read_labels, read_matrix
 
 X = np.array([[1.5, -2, 0], [0, 1234.5, 6], [7, 0, 0.25], [1, 2, 3]])
 SMALL = [[1.5, -2], [1234.5, 4]]

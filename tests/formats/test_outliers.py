@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn import datasets
 
-from mpidict.formats.outliers import warn_of_unlike_features, warn_of_unlike_samples
+from mpidict.formats.tables.outliers import warn_of_unlike_features, warn_of_unlike_samples
 from tests.biclusters import plant
 from tests.tables import with_warnings
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpidict.errors import InputError
-from mpidict.formats import streams
-from mpidict.formats.matrices import read_matrix
+from mpidict.formats.tables import streams
+from mpidict.formats.tables.matrices import read_matrix
 from mpidict.network.workers import Workers
 
 VALUES = np.arange(900.0).reshape(-1, 3)

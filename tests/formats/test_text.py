@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from mpidict.errors import InputError
-from mpidict.formats.text import read_text
+from mpidict.formats.text.decoding import read_text
 
 WESTERN = "Größe, café and a naïve €5\nsecond line\n"
 

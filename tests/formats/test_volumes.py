@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpidict.formats.volumes import RawArray, raw
+from mpidict.formats.arrays import RawArray, raw
 
 
 @given(

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpidict.errors import InputError
-from mpidict.formats.edges import read_edges
+from mpidict.formats.text.edges import read_edges
 from mpidict.network.graphs import Graph, make_graph
 
 NAMES = ["auto", "complete", "ring", "grid", "random:0.6", "small-world"]

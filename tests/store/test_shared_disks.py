@@ -15,7 +15,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays import read_array
+from mpidict.formats.tables.binary import read_array
 from mpidict.network.ranks import Ranks
 from mpidict.store import writing
 from mpidict.store.reading import Archive

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.cells import AUTOMATIC, TableOptions
-from mpidict.formats.delimited import write_csv
-from mpidict.formats.labels import warn_of_near_duplicates
-from mpidict.formats.matrices import Matrix, open_table, read_labels
-from mpidict.formats.outliers import (
+from mpidict.formats.parts import split_name
+from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
+from mpidict.formats.tables.delimited import write_csv
+from mpidict.formats.tables.labels import warn_of_near_duplicates
+from mpidict.formats.tables.matrices import Matrix, open_table, read_labels
+from mpidict.formats.tables.outliers import (
     COLUMN_REMEDY,
     ROW_REMEDY,
     warn_of_unlike_features,
     warn_of_unlike_samples,
 )
-from mpidict.formats.parts import split_name
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from mpidict.errors import InputError
-from mpidict.formats.cells import AUTOMATIC, TableOptions
-from mpidict.formats.matrices import open_table
 from mpidict.formats.parts import split_name
+from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
+from mpidict.formats.tables.matrices import open_table
 from mpidict.network.graphs import Graph
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network

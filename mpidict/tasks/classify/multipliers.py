@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpidict.coding.jit import kernel
+from mpidict.kernels.jit import kernel
 
 
 @kernel()

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.formats.arrays.pictures import find_images
 from mpidict.formats.atomic import check_writable
-from mpidict.formats.cells import AUTOMATIC, TableOptions
-from mpidict.formats.delimited import write_csv
-from mpidict.formats.images import find_images
-from mpidict.formats.labels import match_labels
 from mpidict.formats.parts import listed, split_name
+from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
+from mpidict.formats.tables.delimited import write_csv
+from mpidict.formats.tables.labels import match_labels
 from mpidict.network.ranks import Ranks, split_evenly
 from mpidict.network.workers import Workers
 from mpidict.store.reading import Archive

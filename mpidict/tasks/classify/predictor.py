@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.labels import warn_of_near_duplicates
+from mpidict.formats.tables.labels import warn_of_near_duplicates
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.workers import Workers
 from mpidict.store.snapshot import Snapshot

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpidict.coding.jit import kernel
+from mpidict.kernels.jit import kernel
 
 # Without a ridge, atoms in use can be all but dependent. This floor on a pivot bounds the gradient then.
 _LEAST_PIVOT = 1e-4

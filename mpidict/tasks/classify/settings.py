@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpidict.coding.local import GRAM_LIMIT
+from mpidict.coding.local.solver import GRAM_LIMIT
 from mpidict.errors import InputError, check_choice, check_count, check_number
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.layout import Layout

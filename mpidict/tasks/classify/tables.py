@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays import holds_anndata
-from mpidict.formats.cells import AUTOMATIC, TableOptions, is_place
-from mpidict.formats.h5ad import list_obs
-from mpidict.formats.headings import REMARKS
-from mpidict.formats.labels import match_labels
-from mpidict.formats.matrices import Matrix, Table, open_table, read_labels, read_vector
-from mpidict.formats.numerals import decimal_mark, is_number, readings
-from mpidict.formats.outliers import ROW_REMEDY, warn_of_unlike_samples
 from mpidict.formats.parts import listed
+from mpidict.formats.tables.binary import holds_anndata
+from mpidict.formats.tables.cells import AUTOMATIC, TableOptions, is_place
+from mpidict.formats.tables.h5ad import list_obs
+from mpidict.formats.tables.headings import REMARKS
+from mpidict.formats.tables.labels import match_labels
+from mpidict.formats.tables.matrices import Matrix, Table, open_table, read_labels, read_vector
+from mpidict.formats.tables.numerals import decimal_mark, is_number, readings
+from mpidict.formats.tables.outliers import ROW_REMEDY, warn_of_unlike_samples
 from mpidict.tasks.classify.predictor import Standardizer
 from mpidict.tasks.classify.signals import Dataset
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpidict.coding.local import LocalSolver
+from mpidict.coding.local.solver import LocalSolver
 from mpidict.coding.operator import Accuracy
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.workers import Workers

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.images import find_images, read_pages
+from mpidict.formats.arrays.pictures import find_images, read_pages
 from mpidict.tasks.classify.signals import Dataset, ImageTiles
 
 TILE = 24

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.tasks.denoise.blocks.pixels import Source
+from mpidict.tasks.denoise.blocks.tiling import TileMapping
+from mpidict.tasks.denoise.filters.groups import Shape
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
-from mpidict.tasks.denoise.patches import Shape
-from mpidict.tasks.denoise.pixels import Source
-from mpidict.tasks.denoise.sensor import IntegerRange
+from mpidict.tasks.denoise.noise.sensor import IntegerRange
 from mpidict.tasks.denoise.settings import PATCH_SIZES
-from mpidict.tasks.denoise.tiling import TileMapping
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from mpidict.network.layout import Layout
 from mpidict.network.ranks import Ranks
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
-from mpidict.tasks.denoise.files import DenoiseFiles, Listing
+from mpidict.tasks.denoise.files.listing import DenoiseFiles, Listing
+from mpidict.tasks.denoise.files.open_files import OpenFiles
 from mpidict.tasks.denoise.inputs import Inputs
 from mpidict.tasks.denoise.job import DenoiseJob, footprint
-from mpidict.tasks.denoise.open_files import OpenFiles
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.plan import Plan, Workload
 

@@ -11,11 +11,11 @@ from mpidict.errors import InputError
 from mpidict.network.layout import Footprint
 from mpidict.network.network import Network
 from mpidict.store.snapshot import Snapshot
-from mpidict.tasks.denoise.dealing import Deal
+from mpidict.tasks.denoise.blocks.scheduler import Deal
+from mpidict.tasks.denoise.blocks.tiling import TileMapping, Tiling
+from mpidict.tasks.denoise.frame_job import PageJob
 from mpidict.tasks.denoise.inputs import GivenAtoms, Inputs
-from mpidict.tasks.denoise.page import PageJob
 from mpidict.tasks.denoise.settings import DenoiseSettings
-from mpidict.tasks.denoise.tiling import TileMapping, Tiling
 from mpidict.tasks.footprint import dense_footprint
 
 if TYPE_CHECKING:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.images import (
+from mpidict.formats.arrays import SUFFIXES
+from mpidict.formats.arrays.pictures import (
     Page,
     check_output,
     page_from_array,
@@ -20,16 +21,15 @@ from mpidict.formats.images import (
     with_pixels,
     write_pages,
 )
+from mpidict.formats.arrays.source import without_no_data
 from mpidict.formats.parts import refuse_name
-from mpidict.formats.volumes import SUFFIXES
-from mpidict.formats.volumes.volume import without_no_data
-from mpidict.tasks.denoise.alpha import doubt_of_alpha
-from mpidict.tasks.denoise.files import DenoiseFiles, Item, Location
+from mpidict.tasks.denoise.blocks.pixels import Pixels, as_samples, check_sigma_map, nominal_peak
+from mpidict.tasks.denoise.files.listing import DenoiseFiles, Item, Location
 from mpidict.tasks.denoise.inputs import PageFacts
-from mpidict.tasks.denoise.pixels import Pixels, as_samples, check_sigma_map, nominal_peak
+from mpidict.tasks.denoise.noise.alpha import doubt_of_alpha
+from mpidict.tasks.denoise.noise.sensor import IntegerRange
 from mpidict.tasks.denoise.preview import Preview
 from mpidict.tasks.denoise.scoring import add_noise, psnr
-from mpidict.tasks.denoise.sensor import IntegerRange
 
 _MANY_PAGES = 8
 _FLOAT_PICTURES = (".tif", ".tiff", ".npy")

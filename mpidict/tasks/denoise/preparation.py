@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from mpidict.compat import denoise_runs as released
 from mpidict.errors import InputError
-from mpidict.tasks.denoise import released
-from mpidict.tasks.denoise.image import NormalizedImage
+from mpidict.tasks.denoise.blocks.pixels import Pixels, Source, nominal_peak
 from mpidict.tasks.denoise.inputs import Inputs, PageFacts
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.noise.estimation import Sample, estimated_noise, given_noise, noise_from_reference
 from mpidict.tasks.denoise.noise.model import NoiseModel
+from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 from mpidict.tasks.denoise.noise.normalizing import model_for_page
-from mpidict.tasks.denoise.pixels import Pixels, Source, nominal_peak
-from mpidict.tasks.denoise.sensor import Sensor, find_least_mark
+from mpidict.tasks.denoise.noise.sensor import Sensor, find_least_mark
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.denoise.survey import choose_regions, has_solid_hole
 

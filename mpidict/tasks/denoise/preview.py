@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpidict.tasks.denoise.tiling import Region
+from mpidict.tasks.denoise.blocks.tiling import Region
 
 _SIDE = {2: 512, 3: 384}
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mpidict.tasks.denoise.sensor import equal_to
+from mpidict.tasks.denoise.noise.sensor import equal_to
 
 # So many rows are taken at a time, so that a large image is not copied whole in float64.
 _STRIP = 256

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpidict.tasks.denoise.pixels import Pixels, Source
-from mpidict.tasks.denoise.tiling import Region, Tiling
+from mpidict.tasks.denoise.blocks.pixels import Pixels, Source
+from mpidict.tasks.denoise.blocks.tiling import Region, Tiling
 
 # A page on disk is read whole if it has at most so many samples. Of a larger one, the second number is read.
 _MOST_READ_WHOLE, _SAMPLES_SURVEYED = 2**22, 3 * 2**20

@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from mpidict.formats.volumes import Target, Volume, choose_writer
-from mpidict.formats.volumes.volume import Box
+from mpidict.formats.arrays import Target, Volume, choose_writer
+from mpidict.formats.arrays.source import Box
 from mpidict.network.ranks import Ranks
-from mpidict.tasks.denoise.axes import checked_voxel, elongation, rearranged
-from mpidict.tasks.denoise.files import DenoiseFiles, Item
+from mpidict.tasks.denoise.blocks.frames import checked_voxel, elongation, rearranged
+from mpidict.tasks.denoise.blocks.pixels import as_samples
+from mpidict.tasks.denoise.blocks.tiling import Tiling, extent, tile_side
+from mpidict.tasks.denoise.files.listing import DenoiseFiles, Item
+from mpidict.tasks.denoise.files.output import array_bytes, copied, write_slices, write_volume
 from mpidict.tasks.denoise.inputs import PageFacts
-from mpidict.tasks.denoise.pixels import as_samples
+from mpidict.tasks.denoise.noise.sensor import IntegerRange
 from mpidict.tasks.denoise.preview import Preview
 from mpidict.tasks.denoise.scoring import add_noise
-from mpidict.tasks.denoise.sensor import IntegerRange
-from mpidict.tasks.denoise.tiling import Tiling, extent, tile_side
 from mpidict.tasks.denoise.volume_page import (
     Companions,
     VolumePage,
@@ -28,7 +29,6 @@ from mpidict.tasks.denoise.volume_page import (
     pages_of,
     with_axes,
 )
-from mpidict.tasks.denoise.volume_writing import array_bytes, copied, write_slices, write_volume
 
 _MAP_TYPE = np.dtype(np.float32)
 

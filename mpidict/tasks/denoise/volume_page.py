@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.images import read_mask
-from mpidict.formats.volumes import Volume, is_volume_file, open_volume
-from mpidict.formats.volumes.raw import slabs
-from mpidict.formats.volumes.slices import open_slices
-from mpidict.formats.volumes.volume import lengths, shown_axes
-from mpidict.tasks.denoise.axes import Pages, checked_axes, companion_axes, depth_axis
-from mpidict.tasks.denoise.files import Item, Location
+from mpidict.formats.arrays import Volume, is_volume_file, open_volume
+from mpidict.formats.arrays.pictures import read_mask
+from mpidict.formats.arrays.raw import slabs
+from mpidict.formats.arrays.slices import open_slices
+from mpidict.formats.arrays.source import lengths, shown_axes
+from mpidict.tasks.denoise.blocks.frames import Pages, checked_axes, companion_axes, depth_axis
+from mpidict.tasks.denoise.blocks.pixels import Pixels, check_sigma_map, places_of_interest
+from mpidict.tasks.denoise.blocks.tiling import Region, extent
+from mpidict.tasks.denoise.files.listing import Item, Location
 from mpidict.tasks.denoise.picture_file import known_values, read_pictures
-from mpidict.tasks.denoise.pixels import Pixels, check_sigma_map, places_of_interest
-from mpidict.tasks.denoise.tiling import Region, extent
 
 _ROI, _SIGMA = "the region of interest", "the map of sigma"
 

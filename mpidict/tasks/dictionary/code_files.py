@@ -7,7 +7,7 @@ from threading import Lock
 
 import numpy as np
 
-from mpidict.formats.codes import NpyLayout, NpzLayout
+from mpidict.formats.tables.codes import NpyLayout, NpzLayout
 from mpidict.network.ranks import Ranks
 from mpidict.network.workers import Workers
 from mpidict.store.blockwise import Checksum, SharedFile, fill, reserved, write_hdf5

@@ -14,9 +14,9 @@ import numpy as np
 from mpidict.coding.dictionary import Dictionary, split_atoms
 from mpidict.errors import InputError
 from mpidict.formats.atomic import replacing
-from mpidict.formats.cells import AUTOMATIC, TableOptions
-from mpidict.formats.matrices import read_matrix
 from mpidict.formats.parts import listed, split_name
+from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
+from mpidict.formats.tables.matrices import read_matrix
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks

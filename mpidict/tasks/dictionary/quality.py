@@ -11,7 +11,6 @@ import numpy as np
 from mpidict.coding.coder import Coder
 from mpidict.coding.dictionary import Dictionary
 from mpidict.coding.problem import Batch, Coding
-from mpidict.coding.pursuit import Pursuit
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
 
@@ -71,7 +70,7 @@ def measure(
 
 def warn_of_zero_codes(coder: Coder[Dictionary], learning: bool = False) -> None:
     cause = f"is alpha {coder.penalty.alpha:g} too large for this data?"
-    if isinstance(coder, Pursuit):
+    if coder.pursuit:
         cause = "no atom is correlated with any sample"
     warnings.warn(f"every code is zero{', so nothing was learned' * learning}; {cause}", stacklevel=2)
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mpidict.coding.problem import Batch
-from mpidict.formats.streams import MatrixStream
+from mpidict.formats.tables.streams import MatrixStream
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks, split_evenly
 from mpidict.network.workers import Workers

@@ -9,10 +9,10 @@ import numpy as np
 
 from mpidict.coding.coder import Coder
 from mpidict.coding.dictionary import Dictionary
-from mpidict.coding.local import GRAM_LIMIT
-from mpidict.coding.piecewise import Piecewise
+from mpidict.coding.local.solver import GRAM_LIMIT
+from mpidict.coding.omp.solver import check_pursuit
+from mpidict.coding.omp.state import CODING, LEARNING, PursuitSettings
 from mpidict.coding.problem import Batch, SolverOptions, SolverSettings
-from mpidict.coding.pursuit import CODING, LEARNING, Pursuit, check_pursuit
 from mpidict.errors import check_choice, check_count, check_number
 from mpidict.learning.split import StepRule
 from mpidict.model.constraints import AtomConstraint
@@ -181,11 +181,13 @@ class DictionarySettings:
     ) -> Coder[Dictionary]:
         if most := self.n_nonzero_coefs:
             check_pursuit(most, dictionary.n_atoms, dictionary.blocks.shape[2], self.loss, self.positive)
-            return Pursuit(network, dictionary, most, solver, LEARNING if learning else CODING)
+            return Coder.for_pursuit(
+                network, dictionary, PursuitSettings(most, LEARNING if learning else CODING), solver
+            )
         terms = self._with_defaults(_TERMS).terms
         penalty = ElasticNet(terms["alpha"], terms["ridge"], self.positive)
-        kind = Piecewise if learning and dictionary.width > GRAM_LIMIT else Coder
-        return kind(network, dictionary, make_loss(self.loss, terms["eta"]), penalty, solver)
+        loss, in_pieces = make_loss(self.loss, terms["eta"]), learning and dictionary.width > GRAM_LIMIT
+        return Coder(network, dictionary, loss, penalty, solver, in_pieces=in_pieces)
 
     def learning_solver(self, n_agents: int) -> SolverSettings:
         return self._solver(_PAPER_LEARNING if self.preset else SolverSettings(tol=LEARNING_TOL), n_agents)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from mpidict.coding.jit import kernel
 from mpidict.coding.operator import Accuracy
+from mpidict.kernels.jit import kernel
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.ranks import Ranks
 from mpidict.network.workers import Workers

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.cells import AUTOMATIC, TableOptions
 from mpidict.formats.parts import split_name
+from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
@@ -115,7 +115,7 @@ def _continued(settings: NoveltySettings, earlier: Archive) -> NoveltySettings:
 
 def _read(files: NoveltyFiles) -> DocumentStream:
     from mpidict.formats.documents import DocumentColumns, read_documents
-    from mpidict.formats.labels import warn_of_near_duplicates
+    from mpidict.formats.tables.labels import warn_of_near_duplicates
 
     columns = DocumentColumns(
         files.text_column,
@@ -140,7 +140,7 @@ def _deliver(
     """Write the scores, the topics and the report, and return the command's part of the summary."""
     from sklearn.metrics import auc
 
-    from mpidict.formats.delimited import write_csv
+    from mpidict.formats.tables.delimited import write_csv
     from mpidict.tasks.novelty.report import draw_report
 
     stream, method = result.values["stream"], result.values["parameters"]["method"]

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from mpidict.coding.jit import kernel
 from mpidict.errors import ConvergenceWarning
+from mpidict.kernels.jit import kernel
 from mpidict.tasks.novelty.block_diagonal import block_diagonal
 from mpidict.tasks.novelty.csr import pattern, row_numbers, select_entries
 

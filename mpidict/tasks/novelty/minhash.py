@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mpidict.coding.jit import kernel
+from mpidict.kernels.jit import kernel
 
 HASHES = 128
 _TABLE_BITS = 20

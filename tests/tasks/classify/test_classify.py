@@ -6,7 +6,7 @@ from PIL import Image
 
 from benchmarks.classify import training_job
 from mpidict.errors import InputError
-from mpidict.formats.cells import TableOptions
+from mpidict.formats.tables.cells import TableOptions
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks

@@ -8,8 +8,8 @@ from skimage import data
 from skimage.restoration import denoise_nl_means, inpaint_biharmonic
 
 from mpidict import InputError, denoise
-from mpidict.formats.images import read_pages
-from mpidict.tasks.denoise import tiling
+from mpidict.formats.arrays.pictures import read_pages
+from mpidict.tasks.denoise.blocks import tiling
 from tests.references import noisy_photo, psnr
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 from mpidict import denoise, estimate_noise
-from mpidict.tasks.denoise.training import cosine_atoms
+from mpidict.tasks.denoise.filters.training import cosine_atoms
 from tests import noises, scenes
 from tests.volumes import error
 

@@ -9,14 +9,14 @@ from scipy.stats import poisson
 from skimage import data
 
 from mpidict import denoise
-from mpidict.formats.images import read_pages
+from mpidict.formats.arrays.pictures import read_pages
+from mpidict.tasks.denoise.blocks.pixels import Pixels
+from mpidict.tasks.denoise.filters.training import cosine_atoms
 from mpidict.tasks.denoise.inputs import Inputs, PageFacts
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.stabilizing import Stabilizer, VarianceCurve
-from mpidict.tasks.denoise.pixels import Pixels
 from mpidict.tasks.denoise.preparation import prepare_page
 from mpidict.tasks.denoise.settings import DenoiseSettings
-from mpidict.tasks.denoise.training import cosine_atoms
 from tests.references import noisy_photo, psnr
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpidict.tasks.denoise.patches import Groups, cells, search_window
-from mpidict.tasks.denoise.scales import halved, with_low_frequencies
-from mpidict.tasks.denoise.tiling import Tiling
+from mpidict.tasks.denoise.blocks.tiling import Tiling
+from mpidict.tasks.denoise.filters.groups import Groups, cells, search_window
+from mpidict.tasks.denoise.filters.pyramid import halved, with_low_frequencies
 
 
 def groups_of(image, cell, size, members, radius=12):

@@ -5,8 +5,8 @@ import pytest
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from mpidict import denoise
-from mpidict.tasks.denoise import tiling
-from mpidict.tasks.denoise.training import cosine_atoms
+from mpidict.tasks.denoise.blocks import tiling
+from mpidict.tasks.denoise.filters.training import cosine_atoms
 from tests.volumes import error, phantom
 
 pytestmark = pytest.mark.filterwarnings("error")

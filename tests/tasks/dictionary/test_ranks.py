@@ -9,7 +9,7 @@ import pytest
 from scipy.sparse import csr_array, load_npz, save_npz
 
 from mpidict.errors import InputError
-from mpidict.formats.streams import MatrixStream
+from mpidict.formats.tables.streams import MatrixStream
 from mpidict.network.ranks import Ranks
 from mpidict.store import spool, writing
 from mpidict.store.snapshot import Snapshot

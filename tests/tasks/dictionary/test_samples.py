@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpidict.formats.matrices import read_matrix
+from mpidict.formats.tables.matrices import read_matrix
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks

@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.tasks.denoise.blocks.pixels import Pixels, nominal_peak
+from mpidict.tasks.denoise.filters.groups import Shape
 from mpidict.tasks.denoise.noise import advice
 from mpidict.tasks.denoise.noise.channels import given_white
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
@@ -17,8 +19,6 @@ from mpidict.tasks.denoise.noise.reference import measure_pure_noise
 from mpidict.tasks.denoise.noise.selection import select_noise, white_estimate
 from mpidict.tasks.denoise.noise.spectrum import sample_blocks
 from mpidict.tasks.denoise.noise.weak_texture import NOISELESS_SHARE, Bands, estimate_noise_variance
-from mpidict.tasks.denoise.patches import Shape
-from mpidict.tasks.denoise.pixels import Pixels, nominal_peak
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpidict.tasks.denoise.filters.groups import Shape
 from mpidict.tasks.denoise.noise.level_function import TEXTURED_SLOPE, Evidence
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.weak_texture import Bands
-from mpidict.tasks.denoise.patches import Shape
 
 _PATCHES_IN_A_BOX, _FEWEST_BOXES = 90, 6
 # This share of the patches in a box counts as having weak texture.

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from mpidict.tasks.denoise.filters.groups import Shape
 from mpidict.tasks.denoise.noise.channels import MANY_CHANNELS, principal_axes
 from mpidict.tasks.denoise.noise.level_function import Evidence, fit_level_functions
 from mpidict.tasks.denoise.noise.level_map import LevelMap, fit_level_map
 from mpidict.tasks.denoise.noise.patches import PATCH_SIDE, Patches
 from mpidict.tasks.denoise.noise.stabilizing import Stabilizer, VarianceCurve
 from mpidict.tasks.denoise.noise.weak_texture import Bands
-from mpidict.tasks.denoise.patches import Shape
 
 # A map replaces the curves if it leaves at most this many times the error that remains with the curves.
 MAP_PREFERENCE = 1.0

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpidict.tasks.denoise.image import PERIOD, whole_periods
 from mpidict.tasks.denoise.noise.advice import NEXT_TO_NOTHING, typical_detail
 from mpidict.tasks.denoise.noise.channels import (
     MANY_CHANNELS,
@@ -18,6 +17,7 @@ from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.noise.estimation import Sample, pixel_variances
 from mpidict.tasks.denoise.noise.levels import LevelModel
 from mpidict.tasks.denoise.noise.model import NoiseModel
+from mpidict.tasks.denoise.noise.normalized import PERIOD, whole_periods
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.weak_texture import Bands
 

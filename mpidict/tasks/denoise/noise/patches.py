@@ -8,8 +8,8 @@ from functools import cache, reduce
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mpidict.tasks.denoise.patches import Shape
-from mpidict.tasks.denoise.pixels import Pixels
+from mpidict.tasks.denoise.blocks.pixels import Pixels
+from mpidict.tasks.denoise.filters.groups import Shape
 
 PATCH_SIDE = 7
 # With this many weak-texture patches, the variance of white noise is known to about 3%.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from mpidict.tasks.denoise.filters.groups import Shape
 from mpidict.tasks.denoise.noise.channels import ChannelNoise
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.noise.levels import LevelModel, propose_map
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.selection import amplitude_spectrum, white_estimate
 from mpidict.tasks.denoise.noise.spectrum import FEWEST_BLOCKS, BlockSpectra
-from mpidict.tasks.denoise.patches import Shape
 
 # This share of the blocks is measured. The others are left out, since they may hold hot pixels or cosmic rays.
 _SHARE_OF_BLOCKS = 0.9

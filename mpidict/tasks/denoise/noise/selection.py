@@ -9,6 +9,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from mpidict.tasks.denoise.filters.groups import Shape
 from mpidict.tasks.denoise.noise.candidates import Candidate, Verdict
 from mpidict.tasks.denoise.noise.channels import MANY_CHANNELS, ChannelNoise, measured_white
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
@@ -18,7 +19,6 @@ from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.spectrum import FEWEST_BLOCKS
 from mpidict.tasks.denoise.noise.trials import white_power
 from mpidict.tasks.denoise.noise.weak_texture import Bands, estimate_noise_variance
-from mpidict.tasks.denoise.patches import Shape
 
 # Correlated noise is removed where the check finds at least this share of noise in what its trial removes.
 THRESHOLD = 0.5

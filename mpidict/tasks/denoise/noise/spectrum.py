@@ -7,9 +7,9 @@ from functools import cache, cached_property, reduce
 
 import numpy as np
 
+from mpidict.tasks.denoise.blocks.pixels import Pixels
+from mpidict.tasks.denoise.filters.groups import Shape
 from mpidict.tasks.denoise.noise.patches import Patches, cosine_basis, sample_windows
-from mpidict.tasks.denoise.patches import Shape
-from mpidict.tasks.denoise.pixels import Pixels
 
 _SQUARE, _CUBE = (16, 16), (8, 8, 8)
 # So many pixels in all give the power at each frequency to about 7%. With fewer blocks than this, nothing is measured.

@@ -1,0 +1,1 @@
+"""The solvers of penalized codes, by which agents agree on the dual."""

@@ -1,0 +1,1 @@
+"""Orthogonal matching pursuit, for codes with a fixed number of atoms."""

@@ -1,0 +1,73 @@
+"""How release 0.1 normalized a page and which passes it made, for its half-finished runs, which stored neither."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mpidict.tasks.denoise.blocks.pixels import Pixels
+from mpidict.tasks.denoise.filters.schedule import Pass, Pipeline, filling_passes, learning_only
+from mpidict.tasks.denoise.noise.channels import principal_axes
+from mpidict.tasks.denoise.noise.model import NoiseModel
+from mpidict.tasks.denoise.noise.patches import FEWEST_PATCHES, PATCH_SIDE, cosine_basis, sample_patches
+from mpidict.tasks.denoise.settings import DenoiseSettings
+
+TILE, _PATCHES = 1024, 30_000
+
+
+def released_noise(pixels: Pixels, sigma: float | None, unit: float | None) -> NoiseModel:
+    patches = sample_patches([pixels], _PATCHES).values
+    if not len(patches):
+        patches = sample_patches([replace(pixels, holes=None)], _PATCHES).values
+    offset, axes = patches.mean(axis=(0, 2)), principal_axes(patches)[0]
+    turned = axes @ (patches - offset[:, None])
+    if sigma is None:
+        sigmas = np.array([_sigma(turned[:, channel]) for channel in range(len(axes))])
+        sigma = float(np.sqrt(np.mean(sigmas**2)))
+    else:
+        sigmas = np.full(len(axes), float(sigma))
+        sigmas[0] *= math.sqrt(len(axes)) if (patches == patches[:, :1]).all() else 1
+    spread = math.sqrt(max(0.0, turned[:, 0].var() - sigmas[0] ** 2) / len(axes))
+    sigma, least = sigma if sigma > 1e-6 * spread else 0.0, 0.04 * spread * pixels.masked
+    units = np.full(len(axes), unit) if unit else np.maximum(sigmas, max(least, 0.05 * sigma))
+    share = 1.0 if unit or sigma >= least else (sigma / least) ** 2
+    unit = unit or max(sigma, least)
+    forward, snr = (axes / units[:, None], spread / unit) if unit else (axes, 0.0)
+    return NoiseModel("white", sigma, unit, snr, offset.tolist(), forward.tolist(), len(axes), share)
+
+
+def released_pipeline(settings: DenoiseSettings, pixels: int, noise: NoiseModel, masked: bool) -> Pipeline:
+    side, best = settings.patch_size or (8 if noise.snr > 1.4 else 10), settings.quality == "best"
+    pipeline = learning_only(settings, pixels, (side, side), noise, masked)
+    if not noise.unit:
+        return replace(pipeline, training=replace(pipeline.training, batches=0))
+
+    def grouped(size: int, stride: int, group: int = 16, keep: float = 0.0) -> Pass:
+        return Pass((size, size), (stride, stride), group, 0.3, keep=keep)
+
+    first = Pass((side, side), (max(1, side // 4),) * 2)
+    passes = [*(filling_passes(first, noise.snr, best) if masked else ()), first]
+    if best:
+        passes += [grouped(side, side // 2 + 1), grouped(max(4, side - 2), max(2, side // 2 - 1), keep=0.25)]
+    else:
+        passes.append(grouped(side, side * 3 // 4, 8))
+    return replace(pipeline, passes=tuple(passes))
+
+
+def _sigma(patches: np.ndarray) -> float:
+    patches = patches[np.ptp(patches, axis=1) > 0]
+    if not len(patches):
+        return 0.0
+    unclipped = ((patches > patches.min()) & (patches < patches.max())).all(axis=1)
+    patches = patches[unclipped] if unclipped.mean() > 0.1 else patches
+    side = math.isqrt(patches.shape[1])
+    powers = (patches @ cosine_basis((side, side)).T)[:, 1:] ** 2
+    frequencies = np.add.outer(np.arange(side), np.arange(side)).ravel()[1:]
+
+    def level(band: np.ndarray) -> float:
+        weak = np.argsort(powers[:, ~band].sum(axis=1))[: max(FEWEST_PATCHES, round(0.3 * len(powers)))]
+        return math.sqrt(powers[weak][:, band].mean())
+
+    fine = level(frequencies >= max(2, side - 2))
+    middle = level(np.isin(frequencies, (3, 4))) if side == PATCH_SIDE else 0.0
+    return middle if middle > 1.5 * fine else fine

@@ -1,0 +1,229 @@
+"""The arrays in binary files: `.npy`, `.npz`, HDF5, MATLAB and Matrix Market."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.formats.parts import choose, refuse_name
+from mpidict.formats.tables.h5ad import is_anndata
+from mpidict.formats.tables.streams import Hdf5Stream, MatrixStream, RawStream
+from mpidict.formats.text.decoding import check_readable, read_text
+from mpidict.hdf5 import open_hdf5
+
+NUMERIC = "biuf"
+_MATLAB_NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """An array that has been seen in a file but not yet read."""
+
+    shape: tuple[int, ...]
+    numeric: bool
+    load: Callable[[], Any]
+
+
+def holds_arrays(path: Path) -> bool:
+    """Whether `path` is for `read_array`, rather than a table of cells."""
+    check_readable(path)
+    return _lister(path) is not None
+
+
+def holds_anndata(path: Path) -> bool:
+    """Whether `path` is an `.h5ad` file, by its contents."""
+    if _lister(path) is not _list_hdf5:
+        return False
+    with reporting_damage(path), open_hdf5(path) as file:
+        return is_anndata(file)
+
+
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    """Turn the many ways in which the libraries report a damaged file into an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError, LookupError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"cannot read {path}: it is damaged or of another kind ({error})") from error
+
+
+def read_array(path: Path, name: str | None, allow_missing: bool = False, vector: bool = False) -> Any:
+    """Return the array `name`, or else the file's only matrix (its only vector if `vector`).
+
+    The result is an ndarray, a SciPy sparse array or a `MatrixStream`, not yet checked.
+    """
+    lister = _lister(path)
+    assert lister is not None
+    with reporting_damage(path):
+        entries = lister(path, allow_missing)
+        if "" in entries:
+            refuse_name(path, name)
+            return entries[""].load()
+        if vector:
+            sensible = [key for key, e in entries.items() if 1 < math.prod(e.shape) == max(e.shape)]
+        else:
+            flat = [key for key, entry in entries.items() if entry.numeric and len(entry.shape) == 2]
+            sensible = [key for key in flat if min(entries[key].shape) > 1] or flat
+        return entries[choose(path, name, list(entries), sensible, "array")].load()
+
+
+def _lister(path: Path) -> Callable[[Path, bool], dict[str, _Entry]] | None:
+    with path.open("rb") as file:
+        head = file.read(520)
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if head.startswith(b"\x93NUMPY") or suffix == ".npy":
+        return _list_npz if head.startswith(b"PK") else _list_npy
+    if b"\x89HDF" in (head[:4], head[512:516]) or suffix in (".h5", ".hdf5", ".h5ad"):
+        return _list_hdf5
+    if head.startswith(b"%%MatrixMarket") or suffix == ".mtx":
+        return _list_matrix_market
+    return {".npz": _list_npz, ".mat": _list_matlab}.get(suffix)
+
+
+def read_npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type. `file` is left at the first entry."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def _list_npy(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    with path.open("rb") as file:
+        shape, fortran, dtype = read_npy_header(file)
+        offset = file.tell()
+    if dtype.hasobject:
+        raise InputError(f"{path} holds pickled Python objects, which are never loaded: save a plain array")
+    if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
+        raise InputError(f"{path} is cut short: it is too small for its {shape} array")
+
+    def load() -> Any:
+        if len(shape) != 2 or dtype.kind not in NUMERIC:
+            return np.load(path, mmap_mode="r")  # the caller may refuse it on sight
+        return RawStream(path, shape, dtype.newbyteorder("="), allow_missing, dtype, offset, fortran)
+
+    return {"": _Entry(shape, dtype.kind in NUMERIC, load)}
+
+
+def _list_npz(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    def load(name: str) -> np.ndarray:
+        with np.load(path) as arrays:
+            return arrays[name]
+
+    entries = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as file:
+                    shape, _, dtype = read_npy_header(file)
+                entries[member[:-4]] = _Entry(shape, dtype.kind in NUMERIC, partial(load, member[:-4]))
+    if {"format", "shape", "data"} <= entries.keys():
+        from scipy.sparse import load_npz
+
+        return {"": _Entry(tuple(load("shape")), True, partial(load_npz, path))}
+    return entries
+
+
+def _list_matrix_market(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    from io import BytesIO
+
+    from scipy.io import mmread
+
+    # SciPy's parser can crash on a last line that does not end.
+    matrix = mmread(BytesIO(read_text(path).strip().encode() + b"\n"))
+    return {"": _Entry(matrix.shape, True, lambda: matrix)}
+
+
+def _list_matlab(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    from scipy.io.matlab import MatReadError, loadmat, whosmat
+
+    def load(name: str) -> Any:
+        return loadmat(path, variable_names=[name])[name]
+
+    try:
+        found = whosmat(path)
+    except MatReadError as error:
+        raise ValueError(error) from error
+    return {
+        name: _Entry(shape, kind.startswith(_MATLAB_NUMERIC), partial(load, name))
+        for name, shape, kind in found
+    }
+
+
+def _list_hdf5(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    import h5py
+
+    def load(name: str) -> np.ndarray:
+        with open_hdf5(path) as file:
+            return np.asarray(file[name][()])
+
+    entries: dict[str, _Entry] = {}
+
+    def visit(name: str, item: Any) -> None:
+        if name.startswith("#") or name.rpartition("/")[0] in entries:
+            return  # MATLAB's own bookkeeping, or a piece of a sparse matrix
+        if isinstance(item, h5py.Group):
+            if sparse := _sparse_entry(path, name, item):
+                entries[name] = sparse
+        elif isinstance(item, h5py.Dataset) and item.shape is not None:
+            matlab = item.attrs.get("MATLAB_class")
+            numeric = item.dtype.kind in NUMERIC and matlab not in (b"char", "char")
+            shape = item.shape if matlab is None else item.shape[::-1]
+            if numeric and item.ndim == 2:
+                stream = _hdf5_stream(path, name, item, matlab is not None, allow_missing)
+                entries[name] = _Entry(shape, numeric, lambda: stream)
+            else:
+                entries[name] = _Entry(shape, numeric, partial(load, name))
+
+    with open_hdf5(path) as file:
+        file.visititems(visit)
+    return entries
+
+
+def _hdf5_stream(path: Path, name: str, dataset: Any, transposed: bool, allow_missing: bool) -> MatrixStream:
+    """Where the bytes are a plain array they are read directly: the library serves one thread at a time."""
+    import h5py
+
+    common = path, dataset.shape[:: -1 if transposed else 1], dataset.dtype.newbyteorder("="), allow_missing
+    plain = (
+        dataset.id.get_create_plist().get_layout() == h5py.h5d.CONTIGUOUS
+        and not dataset.external
+        and dataset.id.get_storage_size() == dataset.nbytes > 0
+        and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+    )
+    if plain:
+        return RawStream(*common, dataset.dtype, dataset.id.get_offset(), transposed)
+    return Hdf5Stream(*common, name, transposed, dataset.chunks)
+
+
+def _sparse_entry(path: Path, name: str, group: Any) -> _Entry | None:
+    """Recognise a group that holds a compressed sparse matrix, as MATLAB or AnnData write it."""
+    attributes = {key.removeprefix("h5sparse_"): key for key in group.attrs}  # as anndata 0.6 names them
+    if "MATLAB_sparse" in group.attrs and {"data", "ir", "jc"} <= group.keys():
+        pieces, shape = ("data", "ir", "jc"), (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
+        by_column = True
+    elif "shape" in attributes and {"data", "indices", "indptr"} <= group.keys():
+        pieces, shape = ("data", "indices", "indptr"), tuple(group.attrs[attributes["shape"]].tolist())
+        encoding = group.attrs.get(attributes.get("format", "encoding-type"))
+        by_column = "csc" in str(encoding) or len(group["indptr"]) != shape[0] + 1
+    else:
+        return None
+
+    def load() -> Any:
+        from scipy.sparse import csc_array, csr_array
+
+        with open_hdf5(path) as file:
+            data, indices, pointers = (file[name][piece][()] for piece in pieces)
+        layout = csc_array if by_column else csr_array
+        return layout((data, indices.astype(np.int64), pointers.astype(np.int64)), shape=shape)
+
+    return _Entry(shape, True, load)

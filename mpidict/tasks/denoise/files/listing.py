@@ -1,0 +1,218 @@
+"""Which files a denoise run reads and writes. Finding that out reads no more than a header."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mpidict.errors import InputError
+from mpidict.formats.arrays import SUFFIXES, is_volume_file, open_volume, suffix_of
+from mpidict.formats.arrays.pictures import find_images
+from mpidict.formats.arrays.slices import in_natural_order
+from mpidict.formats.parts import split_name
+
+_NAMED_OUTPUT = re.compile(r"(.*\.(?:h5|hdf5?|he5|nxs?|nexus|nc|fits|nii|npy|mrc|tiff?)):(.*)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class DenoiseFiles:
+    """What is read and written. `image` is a file, a folder, or None for the demo; `add_noise` is added on reading."""
+
+    image: Path | None
+    output: Path | None = None
+    reference: Path | None = None
+    mask: Path | None = None
+    train: list[Path] | None = None
+    dictionary: Path | None = None
+    add_noise: float | None = None
+    axes: str | None = None
+    voxel_size: list[float] | None = None
+    dtype: str | None = None
+    roi: Path | None = None
+    sigma_map: Path | None = None
+    noise_from: Path | None = None
+    save_sigma: Path | None = None
+    nodata: float | None = None
+
+
+@dataclass(frozen=True)
+class Location:
+    """A file and the `name` of an array in it, or a folder and the `slices` in it that make up one array."""
+
+    path: Path
+    name: str | None = None
+    slices: tuple[Path, ...] = ()
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.slices or (self.path,)
+
+    def __str__(self) -> str:
+        return f"{self.path}:{self.name}" if self.name else str(self.path)
+
+
+@dataclass(frozen=True)
+class Item:
+    """One input, its outputs, and the arrays that go with it. A `source` of None is the demo."""
+
+    source: Location | None
+    output: Location
+    reference: Location | None
+    mask: Location | None = None
+    roi: Location | None = None
+    sigma_map: Location | None = None
+    sigma_output: Location | None = None
+
+
+class Listing:
+    """The `items` of a run, and the files that all of them use."""
+
+    def __init__(self, files: DenoiseFiles) -> None:
+        self._files, image = files, files.image
+        sources = self._locate(image) if image else []
+        self.pure_noise = self._locate(files.noise_from) if files.noise_from else []
+        self.training = [one for path in files.train or () for one in self._locate(path)]
+        if image and image.is_dir():
+            self.label = image.resolve().name
+            self.items = self._of_folder(image, sources)
+        else:
+            source = sources[0] if sources else None
+            suffix = suffix_of(source.path) if source else ""
+            self.label = source.path.name.removesuffix(suffix) if source else "demo"
+            name = self._typed(Path(f"{self.label}-denoised{suffix or '.png'}"))
+            output = files.output / name if files.output and files.output.is_dir() else files.output or name
+            reference = self._locate(files.reference)[0] if files.reference else None
+            self.items = [Item(source, _named_output(output), reference)]
+        self.items = self._accompanied(
+            self.items, is_folder=bool(image and image.is_dir() and not sources[0].slices)
+        )
+        roles: dict[str, Sequence[Location | None]] = {
+            "image": [item.source for item in self.items],
+            "reference": [item.reference for item in self.items],
+            "train": self.training,
+            "mask": list(dict.fromkeys(item.mask for item in self.items)),
+            "roi": list(dict.fromkeys(item.roi for item in self.items)),
+            "sigma": list(dict.fromkeys(item.sigma_map for item in self.items)),
+            "noise": self.pure_noise,
+        }
+        self.inputs = {
+            role: [path for one in some if one for path in one.files] for role, some in roles.items()
+        }
+        self.inputs["dictionary"] = [files.dictionary] if files.dictionary else []
+        self.outputs = [path for item in self.items for path in item.output.files]
+        if len(set(self.outputs)) < len(self.outputs):
+            raise InputError(
+                f"two images of {image} differ only in their extension, and would have the same output"
+            )
+        maps = [item.sigma_output.path for item in self.items if item.sigma_output]
+        if len({path.resolve() for path in maps} - {path.resolve() for path in self.outputs}) < len(maps):
+            raise InputError("--save-sigma needs a file of its own for each image, apart from the output")
+        self.outputs += maps
+        self.identity: dict[str, Any] = {
+            f"{role}_dataset": names
+            for role, some in roles.items()
+            if (names := [one.name.strip("/") for one in some if one and one.name])
+        }
+        # The map is made tile by tile with the result, so a run that did not make it cannot deliver it.
+        self.identity |= {"save_sigma": True} if maps else {}
+
+    def _accompanied(self, items: list[Item], is_folder: bool) -> list[Item]:
+        files = self._files
+        masks, rois, maps = (
+            self._locate(path) if path else [] for path in (files.mask, files.roi, files.sigma_map)
+        )
+        if files.save_sigma and is_folder and files.save_sigma.is_file():
+            raise InputError(
+                f"{files.image} is a folder, so --save-sigma must be one too; {files.save_sigma} is a file"
+            )
+
+        def sigma_output(item: Item) -> Location | None:
+            if files.save_sigma is None or not (is_folder and item.source):
+                return _named_output(files.save_sigma) if files.save_sigma else None
+            path = files.save_sigma / item.output.path.name
+            return Location(path if suffix_of(path).lower() in SUFFIXES else path.with_suffix(".tif"))
+
+        return [
+            replace(
+                item,
+                mask=_companion(masks, item, "--mask"),
+                roi=_companion(rois, item, "--roi"),
+                sigma_map=_companion(maps, item, "--sigma"),
+                sigma_output=sigma_output(item),
+            )
+            for item in items
+        ]
+
+    def _locate(self, path: Path) -> list[Location]:
+        """A file, the files of a folder, or the folder as one volume."""
+        if not path.is_dir():
+            return [Location(*split_name(path))]
+        # Other arrays count only where there are no images, beside which they are likelier to be models or results.
+        found = find_images(path) or [
+            one for one in sorted(path.iterdir()) if suffix_of(one).lower() in SUFFIXES and one.name[0] != "."
+        ]
+        if not found:
+            dicom = any(one.suffix.lower() in (".dcm", ".ima") for one in path.iterdir())
+            raise InputError(
+                f"{path} holds no images"
+                + "; convert DICOM to NIfTI first, as with `dcm2niix FOLDER`" * dicom
+            )
+        axes = self._files.axes or ""
+        if axes[1:] in ("YX", "YXC") and axes[0] in "ZT":
+            first = open_volume(found[0], None) if is_volume_file(found[0], asked=True) else None
+            if first is None or len(first.shape) < len(axes) or first.axes == "YXC":
+                return [Location(path, None, tuple(in_natural_order(found)))]
+        return list(map(Location, found))
+
+    def _of_folder(self, image: Path, sources: list[Location]) -> list[Item]:
+        folder, reference = self._files.output or Path(f"{self.label}-denoised"), self._files.reference
+        if slices := sources[0].slices:
+            output = _named_output(folder)
+            if suffix_of(output.path).lower() not in SUFFIXES or folder.is_dir():
+                output = replace(output, slices=tuple(self._typed(folder / one.name) for one in slices))
+            return [Item(sources[0], output, self._locate(reference)[0] if reference else None)]
+        if folder.is_file():
+            raise InputError(f"{image} is a folder, so the output must be one too; {folder} is a file")
+        if reference and not reference.is_dir():
+            raise InputError(
+                f"{image} is a folder, so --reference must be a folder of images of the same names"
+            )
+        return [
+            Item(
+                one,
+                Location(self._typed(folder / one.path.name)),
+                Location(reference / one.path.name) if reference else None,
+            )
+            for one in sources
+        ]
+
+    def _typed(self, output: Path) -> Path:
+        """A default output, of a type that can be written and holds what is asked for."""
+        if output.suffix.lower() == ".fz":
+            return output.with_suffix("")
+        return (
+            output.with_suffix(".tif")
+            if self._files.dtype and suffix_of(output).lower() not in SUFFIXES
+            else output
+        )
+
+
+def _companion(found: list[Location], item: Item, option: str) -> Location | None:
+    """One array goes with every image. Of a folder of them, each image takes the one that has its name."""
+    if len(found) < 2:
+        return next(iter(found), None)
+
+    def stem(path: Path) -> str:
+        return path.name.removesuffix(suffix_of(path))
+
+    name = stem(item.source.path) if item.source else "demo"
+    matching = [one for one in found if stem(one.path) == name]
+    if len(matching) != 1:
+        raise InputError(f"{option} is a folder, and must hold exactly one file named {name} for that image")
+    return matching[0]
+
+
+def _named_output(output: Path) -> Location:
+    found = None if output.exists() else _NAMED_OUTPUT.fullmatch(str(output))
+    return Location(Path(found[1]), found[2] or None) if found else Location(output)

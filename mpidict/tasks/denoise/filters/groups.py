@@ -1,0 +1,138 @@
+"""Groups of similar patches, as in BM3D: finding them, transforming them into samples, and aggregating those.
+
+Images here are (channels, height, width), or (channels, depth, height, width). A patch is known by its first corner.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+
+import numpy as np
+
+from mpidict.tasks.denoise.blocks.tiling import Region
+
+# Reference patches along the side of a cell, by the number of dimensions: 64 groups, or about 1024 single patches.
+_GROUPS_A_SIDE, _PATCHES_A_SIDE = {2: 8, 3: 4}, {2: 32, 3: 10}
+
+Cell = tuple[np.ndarray, ...]
+Shape = tuple[int, ...]
+
+
+def cells(shape: Shape, size: Shape, stride: Shape, group: int) -> list[Cell]:
+    """The coordinates of reference patches that cover an image, cut into boxes of equal work."""
+    side = (_GROUPS_A_SIDE if group > 1 else _PATCHES_A_SIDE)[len(shape)]
+
+    def runs(length: int, patch: int, step: int) -> list[np.ndarray]:
+        corners = np.append(np.arange(0, length - patch, step), length - patch)
+        return np.array_split(corners, -(-len(corners) // side))
+
+    return list(itertools.product(*map(runs, shape, size, stride)))
+
+
+def search_window(cell: Cell, size: Shape, radius: int) -> Region:
+    """The part of the image in which the groups of `cell` lie."""
+    return tuple(
+        slice(max(0, int(axis[0]) - radius), int(axis[-1]) + radius + side)
+        for axis, side in zip(cell, size, strict=True)
+    )
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The patches of each group, reference first. `corners` is (groups, members) of flat indices in `region`."""
+
+    region: Region
+    shape: Shape
+    corners: np.ndarray
+    size: Shape
+
+    @classmethod
+    def find(cls, guide: np.ndarray, region: Region, cell: Cell, size: Shape, members: int) -> "Groups":
+        """Block matching. `guide` is one channel of the image's `region`, in which patches are compared."""
+        from mpidict.kernels.simd import vector_lanes
+        from mpidict.tasks.denoise.filters.group_kernels import match
+
+        references = cell[0] - region[0].start
+        for axis, part, length in zip(cell[1:], region[1:], guide.shape[1:], strict=True):
+            references = (references[:, None] * length + (axis - part.start)).ravel()
+        corners = np.empty((len(references), members), np.int64)
+        corners[:, 0] = references
+        if members > 1:
+            barred, starts = _candidates(guide.shape, size, vector_lanes(np.float32))
+            pixels = _pixels(guide.shape, size)
+            window = np.zeros((1, barred.size + pixels[-1]), np.float32)
+            middle = guide.flat[references[len(references) // 2]]
+            np.subtract(guide, middle, out=window[0, : guide.size].reshape(guide.shape))
+            match(window, barred, starts, pixels, corners)
+        return cls(region, guide.shape, corners, size)
+
+    def haar_transform(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's Haar components, (channels, groups, members, pixels) less their means; and those means.
+
+        The transform is orthonormal, so white noise stays white, while what the patches share gathers in
+        the first few components.
+        """
+        from mpidict.tasks.denoise.filters.group_kernels import haar_transform
+
+        means = np.empty((len(image), *self.corners.shape), np.float32)
+        components = np.empty((*means.shape, math.prod(self.size)), np.float32)
+        flat = components.reshape(means.size, -1)
+        haar_transform(self._window(image), self.corners, self._runs(), self.size[-1], flat, means.ravel())
+        return components, means
+
+    def aggregate(self, components: np.ndarray, means: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Back to pixels: (2, channels, …) over the region, a weighted sum and the sum of its weights.
+
+        `weights` has one for each channel of each group. `components` is used up.
+        """
+        from mpidict.tasks.denoise.filters.group_kernels import aggregate
+
+        sums = np.zeros((2 * len(components), math.prod(self.shape)), np.float32)
+        flat = components.reshape(-1, components.shape[-1])
+        aggregate(flat, means.ravel(), weights, self.corners, self._runs(), _kaiser(self.size), sums)
+        return sums.reshape(2, -1, *self.shape)
+
+    def wiener_filter(
+        self, noisy: np.ndarray, estimate: np.ndarray, noise_share: float, level: float
+    ) -> np.ndarray:
+        """The groups filtered for noise of that `level`, as `aggregate` returns them."""
+        from mpidict.tasks.denoise.filters.wiener_kernels import filter_groups
+
+        sums = np.zeros((2 * len(noisy), math.prod(self.shape)), np.float32)
+        windows = self._window(noisy), self._window(estimate)
+        filter_groups(*windows, self.corners, self._runs(), _kaiser(self.size), noise_share, level**2, sums)
+        return sums.reshape(2, -1, *self.shape)
+
+    def _window(self, image: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(image[:, *self.region]).reshape(len(image), -1)
+
+    def _runs(self) -> np.ndarray:
+        return _pixels(self.shape, self.size)[:: self.size[-1]].copy()
+
+
+@lru_cache(maxsize=256)
+def _pixels(shape: Shape, size: Shape) -> np.ndarray:
+    """The flat offsets of a patch's pixels from its corner."""
+    return np.ravel_multi_index(tuple(np.indices(size)), shape).ravel()
+
+
+@lru_cache(maxsize=256)
+def _candidates(shape: Shape, size: Shape, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Flat and padded: zero where a patch can have its corner, else infinite; and where vectors over those start."""
+    count, starts = math.prod(shape), [0]
+    barred = np.full((1, count + lanes), np.inf, np.float32)
+    fits = tuple(slice(length - side + 1) for length, side in zip(shape, size, strict=True))
+    barred[0, :count].reshape(shape)[fits] = 0
+    corners = np.flatnonzero(barred[0] == 0)
+    following = corners.searchsorted(corners + lanes).tolist()
+    while following[starts[-1]] < len(corners):
+        starts.append(following[starts[-1]])
+    return barred, corners[starts]
+
+
+@lru_cache(maxsize=8)
+def _kaiser(size: Shape) -> np.ndarray:
+    """(runs, side)."""
+    window = reduce(np.multiply.outer, (np.kaiser(side, 2) for side in size))
+    return window.reshape(-1, size[-1]).astype(np.float32)

@@ -1,0 +1,186 @@
+"""One pass over some cells of a tile.
+
+A cell's home agent makes samples of its patches, and gets the estimate x − ν from its own dual. Each agent sets
+its thresholds from its own codes, so atoms and codes stay where they are.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpidict.coding.coder import Coder
+from mpidict.coding.dictionary import Dictionary
+from mpidict.coding.local.solver import needs_kernels
+from mpidict.coding.problem import Batch, Coding
+from mpidict.model.constraints import lengths
+from mpidict.model.losses import Loss
+from mpidict.model.penalties import ElasticNet
+from mpidict.network.network import Network
+from mpidict.tasks.denoise.filters.groups import Cell, Groups, Shape, search_window
+from mpidict.tasks.denoise.filters.schedule import Pass, Pipeline
+
+_KNEE = 0.35  # the guide's code at which an atom's threshold is halved
+_WIENER_CELLS = 384  # of one channel, in a step
+_SLACK, _GUIDE_SLACK = 2.0, 6.0  # on the tolerance of `relay`: half the laps, for the same PSNR on Train400
+_FAINT = 1.2  # the length of a guide sample below which there is nothing to code
+
+
+@dataclass(frozen=True)
+class _Work:
+    """A cell's groups and their `components`, of which those that are `coded` are `samples`, with their `guides`."""
+
+    groups: Groups
+    components: np.ndarray
+    means: np.ndarray
+    guide_energies: np.ndarray
+    coded: np.ndarray
+    samples: np.ndarray
+    guides: np.ndarray
+
+
+def _groups(cell: Cell, stage: Pass, noisy: np.ndarray, estimate: np.ndarray) -> Groups:
+    region = search_window(cell, stage.size, stage.radius)
+    matched = (1 - stage.grain) * estimate[0][region] + stage.grain * noisy[0][region]
+    return Groups.find(matched, region, cell, stage.size, stage.group)
+
+
+class WienerFilter:
+    """Collaborative filtering in each group's own principal components. It needs no atoms, and sends nothing."""
+
+    def __init__(self, network: Network, stage: Pass) -> None:
+        self._workers, self._stage = network.workers, stage
+
+    def cells_at_once(self, channels: int) -> int:
+        return max(1, _WIENER_CELLS // channels)
+
+    def apply(
+        self, cells: list[Cell], _: np.ndarray, noisy: np.ndarray, estimate: np.ndarray, totals: np.ndarray
+    ) -> None:
+        stage = self._stage
+
+        def filtered(cell: Cell) -> tuple[Groups, np.ndarray]:
+            groups = _groups(cell, stage, noisy, estimate)
+            return groups, groups.wiener_filter(noisy, estimate, stage.noise_share, stage.level)
+
+        for groups, sums in self._workers.each(filtered, cells):
+            totals[:, :, *groups.region] += sums
+
+
+class Filter:
+    """Collaborative filtering by sparse coding. Making one and applying it are collective over a replica."""
+
+    def __init__(self, network: Network, dictionary: Dictionary, pipeline: Pipeline, stage: Pass) -> None:
+        self._network, self._stage, self._n_pixels = network, stage, math.prod(stage.size)
+        if stage.size != pipeline.size:
+            dictionary = _cropped(network, dictionary, pipeline.size, stage.size)
+
+        def coder(alpha: float, slack: float) -> Coder[Dictionary]:
+            return Coder(
+                network,
+                dictionary,
+                Loss(),
+                ElasticNet(alpha, pipeline.ridge),
+                pipeline.solver,
+                relay_slack=slack,
+            )
+
+        self._coder = coder(pipeline.alpha, _SLACK)
+        self._guide = None if stage.guide_alpha is None else coder(stage.guide_alpha, _GUIDE_SLACK)
+
+    def cells_at_once(self, channels: int) -> int:
+        """For each replica. A cell has 1024 components a channel, and in a grouped pass about half are coded."""
+        return max(1, self._coder.batch_size() // (channels * (1024 if self._stage.group == 1 else 512)))
+
+    def apply(
+        self,
+        cells: list[Cell],
+        homes: np.ndarray,
+        noisy: np.ndarray,
+        estimate: np.ndarray,
+        totals: np.ndarray,
+    ) -> None:
+        """Add the filtered patches of this rank's `cells`, which are in the order of their `homes`, to `totals`."""
+        network = self._network
+        work = network.workers.each(lambda cell: self._prepare(cell, noisy, estimate), cells)
+        nothing, sizes = np.empty((0, self._n_pixels), np.float32), [len(part.samples) for part in work]
+        counts = network.ranks.sum(np.bincount(homes, sizes, network.n_agents).astype(np.int64))
+        batch = Batch.scattered(np.concatenate([nothing, *(part.samples for part in work)]), counts)
+        duals = self._code(batch, np.concatenate([nothing, *(part.guides for part in work)])).at_homes(
+            batch, network
+        )
+        pieces = zip(work, np.split(duals, np.cumsum(sizes, dtype=int)), strict=False)
+        for part, sums in zip(
+            work, network.workers.each(lambda piece: self._finish(*piece), list(pieces)), strict=True
+        ):
+            totals[:, :, *part.groups.region] += sums
+
+    def _prepare(self, cell: Cell, noisy: np.ndarray, estimate: np.ndarray) -> _Work:
+        stage, n_pixels = self._stage, self._n_pixels
+        groups = _groups(cell, stage, noisy, estimate)
+        components, means = groups.haar_transform(noisy)
+        samples = components.reshape(-1, n_pixels)
+        if stage.group == 1:
+            samples /= stage.level
+            return _Work(
+                groups,
+                components,
+                means,
+                np.zeros(len(samples), np.float32),
+                np.ones(len(samples), bool),
+                samples,
+                samples[:0],
+            )
+        guides, guide_means = groups.haar_transform(estimate)
+        # The means are outside the dictionary. All but the group's own get Wiener's factor.
+        power = guide_means[:, :, 1:] ** 2 * n_pixels
+        means[:, :, 1:] *= power / (power + 1)
+        guides = guides.reshape(-1, n_pixels)
+        energies = np.vecdot(guides, guides)
+        coded = energies > _FAINT**2
+        return _Work(
+            groups, components, means, energies, coded, samples.compress(coded, 0), guides.compress(coded, 0)
+        )
+
+    def _code(self, batch: Batch, guides: np.ndarray) -> Coding:
+        """Reweighted ℓ1: the codes of the guides, or else of the samples themselves, lower their atoms' thresholds."""
+        if not self._guide:
+            return self._coder.code(batch)
+        grouped = self._stage.group > 1
+        hint = self._guide.code(replace(batch, samples=guides) if grouped else batch)
+        weights = hint.codes if grouped else np.empty_like(hint.codes)
+
+        def weigh(rows: slice) -> None:
+            if not needs_kernels(len(weights), weights.shape[2]):
+                np.divide(_KNEE, _KNEE + np.abs(hint.codes[:, rows]), out=weights[:, rows])
+                return
+            from mpidict.tasks.denoise.filters.group_kernels import reweight
+
+            for codes, own in zip(hint.codes, weights, strict=True):
+                reweight(codes[rows].reshape(1, -1), np.float32(_KNEE), own[rows].reshape(1, -1))
+
+        workers = self._network.workers
+        workers.map(weigh, len(batch), 1 + len(batch) // workers.threads)
+        return self._coder.code(replace(batch, weights=weights), None if grouped else hint)
+
+    def _finish(self, work: _Work, duals: np.ndarray) -> np.ndarray:
+        from mpidict.tasks.denoise.filters.group_kernels import subtract_noise
+
+        components, kept = work.components, np.empty_like(work.means)
+        flat = components.reshape(-1, components.shape[-1])
+        subtract_noise(flat, work.coded, duals, work.guide_energies, self._guide is not None, kept.ravel())
+        # Less noise survives in a group that kept less.
+        weights = 1 / (1 + np.log1p(kept / 9).sum(axis=2)) if self._guide else np.ones_like(kept[..., 0])
+        if self._stage.level != 1:
+            components *= self._stage.level
+        return work.groups.aggregate(components, work.means, weights)
+
+
+def _cropped(network: Network, dictionary: Dictionary, size: Shape, smaller: Shape) -> Dictionary:
+    """The middles of the atoms, which serve for smaller patches with no more learning."""
+    middle = (slice((a - b) // 2, (a + b) // 2) for a, b in zip(size, smaller, strict=True))
+    atoms = dictionary.atoms.reshape(-1, *size)[:, *middle].reshape(-1, math.prod(smaller))
+    atoms = atoms - atoms.mean(axis=1, keepdims=True)
+    cropped = Dictionary(network, dictionary.offsets, math.prod(smaller), np.float32)
+    cropped.atoms = atoms / np.maximum(lengths(atoms), 1e-3)
+    return cropped

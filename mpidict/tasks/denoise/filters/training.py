@@ -1,0 +1,143 @@
+"""The atoms that learning starts from, and the samples it learns on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpidict.coding.problem import Batch
+from mpidict.model.constraints import lengths
+from mpidict.network.network import Network
+from mpidict.tasks.denoise.blocks.homes import Homes
+from mpidict.tasks.denoise.filters.groups import Cell, Groups, Shape, search_window
+from mpidict.tasks.denoise.filters.schedule import TrainingStage
+from mpidict.tasks.denoise.noise.normalized import NormalizedImage
+
+PROBE = 256
+_POOL = 2**16  # samples
+_USES = 3
+# By the number of dimensions: the side of the crops that samples are drawn from, and reference patches along it.
+_CROP, _REFERENCES = {2: 40, 3: 16}, {2: 8, 3: 4}
+_GROUPS = 64  # in a crop
+_RADIUS = 12
+_COMPONENTS = 4  # of each group: the rest are mostly noise
+
+
+def cosine_atoms(size: Shape, n_atoms: int, rows: slice) -> np.ndarray:
+    """Some `rows` of an overcomplete cosine basis without the constant, the lowest frequencies first."""
+    steps = np.array(size)
+    while steps.prod() <= n_atoms:
+        steps += (steps / size).min() == steps / size
+    orders = np.indices(steps.tolist()).reshape(len(size), -1)
+    frequencies = orders * (steps.prod() // steps)[:, None]
+    chosen = np.lexsort((frequencies.sum(axis=0), frequencies.max(axis=0)))[1 : n_atoms + 1][rows]
+    atoms = np.ones((len(chosen), 1))
+    for side, count, order in zip(size, steps, orders[:, chosen], strict=True):
+        waves = np.cos(np.outer(order, np.arange(side) + 0.5) * np.pi / count)
+        atoms = (atoms[:, :, None] * waves[:, None]).reshape(len(chosen), atoms.shape[1] * side)
+    atoms -= atoms.mean(axis=1, keepdims=True)
+    return atoms / lengths(atoms)
+
+
+@dataclass(frozen=True)
+class _Pool:
+    """`samples` is (this rank's crops, samples of a crop, pixels), and `places` has each crop's index in it."""
+
+    number: int
+    samples: np.ndarray
+    places: np.ndarray
+
+
+class PatchSampler:
+    """Training batches, each decided by its number and the seed alone. Its methods are collective.
+
+    Finding groups costs more than learning from them, so they are found a pool at a time and used more than once.
+    The root has the `images`, and cuts crops from them. Each crop's home finds its groups, and keeps its samples.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        homes: Homes,
+        images: Sequence[NormalizedImage],
+        size: Shape,
+        training: TrainingStage,
+        seed: int,
+    ) -> None:
+        self._network, self._homes, self._images = network, homes, images
+        self._size, self._training, self._seed = size, training, seed
+        self._per_crop = min(_COMPONENTS, training.group) * _GROUPS
+        uses = _USES if training.group > 1 else 1
+        self._pool_size = int(np.clip(training.batches * training.batch_size // uses, 2048, _POOL))
+        self._batches_a_pool = math.ceil(self._pool_size * uses / training.batch_size)
+        self._pool: _Pool | None = None
+
+    def probe(self) -> Batch:
+        """This replica's share of the samples that learning is measured on."""
+        return self._share(self._draw(0, 16 * PROBE), 16 * np.arange(PROBE))[0]
+
+    def batch(self, number: int) -> tuple[Batch, np.ndarray]:
+        """This replica's share of a batch, and the positions of its samples in the whole."""
+        pool_number = 1 + number // self._batches_a_pool
+        if self._pool is None or self._pool.number != pool_number:
+            self._pool = self._draw(pool_number, self._pool_size)
+        random = np.random.default_rng([self._seed, number])
+        picks = random.integers(len(self._pool.places) * self._per_crop, size=self._training.batch_size)
+        return self._share(self._pool, picks)
+
+    def _share(self, pool: _Pool, picks: np.ndarray) -> tuple[Batch, np.ndarray]:
+        crops, within = np.divmod(picks, self._per_crop)
+        agents, own = self._homes.agent_of(crops), self._homes.own(crops)
+        here = np.flatnonzero(agents >= 0)
+        samples = pool.samples[pool.places[crops[own]], within[own]]
+        batch = Batch.scattered(samples, np.bincount(agents[here], minlength=self._network.n_agents))
+        return batch, here[np.argsort(agents[here], kind="stable")]
+
+    def _draw(self, pool_number: int, count: int) -> _Pool:
+        numbers, size = np.arange(math.ceil(count / self._per_crop)), self._size
+        own, places = self._homes.own(numbers), np.zeros(len(numbers), int)
+        places[own] = np.arange(len(own))
+        samples = np.empty((len(own), self._per_crop, math.prod(size)), np.float32)
+        if self._homes.ranks:
+            crops = self._homes.ranks.broadcast(
+                [self._crop(pool_number, n) for n in numbers.tolist() if self._images]
+            )
+
+            def transform(number: int) -> None:
+                image, cell = crops[number]
+                region = search_window(cell, size, _RADIUS)
+                groups = Groups.find(_smoothed(image[0])[region], region, cell, size, self._training.group)
+                found = groups.haar_transform(image)[0][0, :, :_COMPONENTS].reshape(self._per_crop, -1)
+                longest = self._training.longest * math.sqrt(found.shape[1])
+                samples[places[number]] = found / np.maximum(1, lengths(found) / longest)
+
+            self._network.workers.each(transform, own.tolist())
+        return _Pool(pool_number, samples, places)
+
+    def _crop(self, pool_number: int, number: int) -> tuple[np.ndarray, Cell]:
+        """The strongest channel of a small part of an image, and reference patches in it."""
+        random, size = np.random.default_rng([self._seed, pool_number, number, 1]), self._size
+        areas = np.array([math.prod(image.pixels.shape[:-1]) for image in self._images], float)
+        source = self._images[random.choice(len(areas), p=areas / areas.sum())]
+        side, count = max(_CROP[len(size)], max(size) + _REFERENCES[len(size)]), _REFERENCES[len(size)]
+        # Drawn past the edges and then moved in, so that the edges are seen as often as the middle.
+        corner = [
+            max(0, min(int(random.integers(length)) - side // 2, length - side))
+            for length in source.pixels.shape[:-1]
+        ]
+        image = source.crop(tuple(slice(start, start + side) for start in corner)).read()[
+            :1, ..., :side, :side
+        ]
+        places = [length - patch + 1 for length, patch in zip(image.shape[1:], size, strict=True)]
+        cell = tuple(np.sort(random.choice(room, count, replace=room < count)) for room in places)
+        return np.ascontiguousarray(image), cell
+
+
+def _smoothed(image: np.ndarray) -> np.ndarray:
+    """Enough smoothing that patches are not matched for their noise."""
+    soft = image.copy()
+    for axis in range(image.ndim):
+        lines = np.moveaxis(soft, axis, 0)
+        lines[1:-1] += 0.1 * (lines[:-2] + lines[2:] - 2 * lines[1:-1])
+    return soft

@@ -1,0 +1,126 @@
+"""An image as the filters work on it: channels first, in float32, in units of its noise."""
+
+import math
+from functools import cached_property
+from types import EllipsisType
+
+import numpy as np
+
+from mpidict.tasks.denoise.blocks.pixels import Pixels
+from mpidict.tasks.denoise.blocks.tiling import Region
+from mpidict.tasks.denoise.filters.pyramid import mirrored
+from mpidict.tasks.denoise.noise.model import NoiseModel
+
+# In units. Multiples of this are set aside and added back unchanged, so that float32 resolves the noise at any
+# brightness. To the filters that makes one more sharp edge, where there is a far stronger one already.
+PERIOD = 2.0**13
+# The sides of the boxes over which counts are kept, and over which the background is taken, by the number of axes.
+_NEIGHBOURHOOD, _BACKGROUND = {2: 49, 3: 15}, {2: 17, 3: 7}
+# A given sigma counts as at least this share of the typical one, and at most its inverse.
+_LEAST_GAIN = 1e-3
+
+
+class NormalizedImage:
+    """`pixels` under their `noise` model."""
+
+    def __init__(self, pixels: Pixels, noise: NoiseModel) -> None:
+        self.pixels, self.noise = pixels.interpolated(), noise
+
+    def crop(self, region: Region) -> "NormalizedImage":
+        return NormalizedImage(self.pixels[region], self.noise)
+
+    def read(self) -> np.ndarray:
+        """The axes that hold more than noise, mirrored out to the `working_shape`."""
+        values = self._normalized(Ellipsis)[..., : self.noise.signal_axes]
+        values -= whole_periods(values)
+        return self.noise.filtered(mirrored(np.ascontiguousarray(np.moveaxis(values, -1, 0), np.float32)), -1)
+
+    def holes(self) -> np.ndarray | None:
+        return None if self.pixels.holes is None else mirrored(self.pixels.holes)
+
+    def roi(self) -> np.ndarray | None:
+        return None if self.pixels.roi is None else mirrored(self.pixels.roi)
+
+    def restore(self, estimate: np.ndarray | None, part: Region) -> np.ndarray:
+        """A `part` of the `estimate` in the page's layout and units. With no estimate, the guess stands for it."""
+        noise, pixels = self.noise, self.pixels[part]
+        assert pixels.guess is not None
+        if estimate is None:
+            return pixels.guess
+        means = self._normalized(part)
+        signal = means[..., : noise.signal_axes]
+        signal[...] = np.moveaxis(noise.filtered(estimate, 1)[:, *part], 0, -1) + whole_periods(signal)
+        _shrink_noise(means[..., noise.signal_axes :])
+        stabilized = noise.turned_back(means)
+        if self._gains is not None:
+            stabilized = self._background[part] + (stabilized - self._background[part]) * self._gains[part]
+        values = noise.expected_pixels(stabilized)
+        for channel, floor in noise.few_counts():
+            values[..., channel] = floor + _with_total(
+                values[..., channel] - floor, pixels.guess[..., channel] - floor
+            )
+        if noise.removed_share == 1:
+            return values
+        # Filling smooths more than the noise calls for, so the pixels outside the holes go only a part of the way.
+        known = pixels.guess + noise.removed_share * (values - pixels.guess)
+        return known if pixels.holes is None else np.where(pixels.holes[..., None], values, known)
+
+    def sigmas(self, restored: np.ndarray, part: Region) -> np.ndarray:
+        """The standard deviation that the noise was taken to have in a `part`, whose estimate is `restored`."""
+        sigmas = np.broadcast_to(np.array(self.noise.channel_sigmas, np.float32), restored.shape).copy()
+        for channel, curve in enumerate(self.noise.curves):
+            sigmas[..., channel] *= np.sqrt(curve.at(restored[..., channel]))
+        if self._gains is not None:
+            sigmas *= self._gains[part]
+        return sigmas
+
+    def _normalized(self, part: Region | EllipsisType) -> np.ndarray:
+        assert self.pixels.guess is not None
+        values = self.noise.stabilized(self.pixels.guess[part])
+        if self._gains is not None:
+            values = self._background[part] + (values - self._background[part]) / self._gains[part]
+        return self.noise.turned(values)
+
+    @cached_property
+    def _gains(self) -> np.ndarray | None:
+        """The noise's level at each pixel as a multiple of the typical one, or None if it is the same everywhere."""
+        noise, pixels = self.noise, self.pixels
+        if noise.given_level and pixels.sigma is not None:
+            gains = np.where(pixels.sigma > 0, pixels.sigma / noise.given_level, 1)
+            return gains.clip(_LEAST_GAIN, 1 / _LEAST_GAIN).astype(np.float32)
+        return noise.level_map.over(pixels.origin, pixels.shape[:-1])[..., None] if noise.level_map else None
+
+    @cached_property
+    def _background(self) -> np.ndarray:
+        """Only what departs from this is divided by the gains. Else the gains' own pattern would pass for the scene."""
+        from scipy.ndimage import uniform_filter
+
+        assert self.pixels.guess is not None
+        background = self.noise.stabilized(self.pixels.guess)
+        sides = (*(_BACKGROUND[background.ndim - 1],) * (background.ndim - 1), 1)
+        return uniform_filter(uniform_filter(background, sides), sides)
+
+
+def whole_periods(values: np.ndarray) -> np.ndarray | float:
+    return PERIOD * np.rint(values / PERIOD) if max(values.max(), -values.min()) > PERIOD / 2 else 0.0
+
+
+def _with_total(estimate: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Scaled so that each neighbourhood keeps its counts: smoothing a root loses some where they are few."""
+    from scipy.ndimage import uniform_filter
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        return uniform_filter(values, _NEIGHBOURHOOD[values.ndim])
+
+    # One step of Richardson and Lucy's iteration, which keeps the total.
+    expected = spread(estimate)
+    return estimate * spread(
+        np.divide(spread(counts), expected, out=np.ones_like(expected), where=expected > 1e-9)
+    ).clip(0, 4)
+
+
+def _shrink_noise(rest: np.ndarray) -> None:
+    """James and Stein's shrinkage, in place. Of the axes that hold only noise it leaves only rare spectra."""
+    if count := rest.shape[-1]:
+        bound = count + 4 * math.sqrt(2 * count)
+        rest *= 1 - bound / np.maximum(np.vecdot(rest, rest), bound)[..., None]
