@@ -26,7 +26,7 @@ from mpidict.network.launch import launcher
 from mpidict.network.ranks import Ranks
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
-from mpidict.store.writing import PARTIAL
+from mpidict.store.shared_output import PARTIAL
 from tests import launching, small_runs
 from tests.restarting import until
 

@@ -34,7 +34,7 @@ from mpidict.tasks.denoise import noise as package
 from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.filters.training import cosine_atoms
 from mpidict.tasks.denoise.noise.estimation import Sample
-from mpidict.tasks.denoise.noise.normalizing import model_for_page
+from mpidict.tasks.denoise.noise.normalizing import model_for_frame
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.residual_check import FITTED, scaled_to_ranges
 from mpidict.tasks.denoise.noise.selection import camera_candidates, gaussian_candidates
@@ -190,7 +190,7 @@ def _scores(number, changes):
             for module in filter(lambda module: hasattr(module, name), _modules()):
                 stack.enter_context(patch.object(module, name, value))
             estimate = mpidict.estimate_noise(one.noisy, axes=one.axes)
-            model = json.dumps(model_for_page(estimate, sample, 1.0, False).model.as_json())
+            model = json.dumps(model_for_frame(estimate, sample, 1.0, False).model.as_json())
             if model not in by_model:
                 options = {"axes": one.axes, "quality": "fast", "dictionary": atoms, "n_threads": 1}
                 by_model[model] = psnr(mpidict.denoise(one.noisy, noise=estimate, **options), one.truth)

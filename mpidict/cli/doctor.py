@@ -29,9 +29,10 @@ from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import try_lock
+from mpidict.store.shared_output import is_parallel
 from mpidict.store.snapshot import RowBlock, Snapshot
 from mpidict.store.visibility import check_shared
-from mpidict.store.writing import is_parallel, write
+from mpidict.store.writing import write
 
 _PATIENCE = 60  # seconds for the trial on two ranks
 _ROW = 2**15  # entries; enough for MPI to leave the protocol that it keeps for short messages

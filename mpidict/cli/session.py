@@ -6,7 +6,7 @@ import math
 import os
 import re
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -15,16 +15,19 @@ from mpidict import __version__
 from mpidict.cli import options
 from mpidict.cli.console import Console
 from mpidict.errors import InputError
+from mpidict.formats.arrays.files import linked_files
+from mpidict.formats.arrays.source import Location
 from mpidict.formats.atomic import check_writable, replacing
+from mpidict.formats.parts import split_name
 from mpidict.network.layout_advice import advise
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
-from mpidict.store.identity import RunIdentity
+from mpidict.store.identity import LINKED, RunIdentity
 from mpidict.store.inputs import InputFiles
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
+from mpidict.store.shared_output import is_parallel
 from mpidict.store.snapshot import Snapshot, plain
-from mpidict.store.writing import is_parallel
 from mpidict.tasks.loop import Supervision, run
 from mpidict.tasks.plan import Plan
 
@@ -48,6 +51,7 @@ class Session:
         if not isinstance(plan.layout.topology, str | None):
             settings["topology"] = plan.layout.topology
         settings |= plan.identity
+        plan = replace(plan, inputs={**plan.inputs, LINKED: world.on_root(lambda: _linked(plan, arguments))})
         inputs = InputFiles(plan.inputs, world, plan.layout.threads)
         identity = RunIdentity(arguments.command, settings, inputs, world)
         label = re.sub(r"[^\w.-]+", "_", plan.label)[:40]
@@ -173,6 +177,19 @@ class Session:
             )
             console.summary({"finished": False, **summarize(), "run_dir": str(directory.path)})
             return None
+
+
+def _linked(plan: Plan, arguments: argparse.Namespace) -> list[Path]:
+    """The files that the inputs depend on. Where the arguments name arrays of a file, only those count."""
+    values = (
+        one for value in vars(arguments).values() for one in (value if isinstance(value, list) else [value])
+    )
+    named = [Location(*split_name(value)) for value in values if isinstance(value, Path)]
+    paths = {path for paths in plan.inputs.values() for path in paths}
+    locations = (
+        one for path in paths for one in [one for one in named if one.path == path] or [Location(path)]
+    )
+    return sorted({file for location in locations for file in linked_files(location)})
 
 
 def _record_delivery(

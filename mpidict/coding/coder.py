@@ -38,17 +38,6 @@ _FEW_AGENTS = 16
 # Each agent's estimate of a residual has this relative error. The figures that are made from it are off by its square.
 _RESIDUAL_ERROR = 1e-3
 
-# How each solver is made for a coder. A solver's `solve(batch, start)` gives a `Coding`. If there is a `start`, it is
-# an earlier coding of the same samples, whose arrays the solver may overwrite.
-_SOLVERS: dict[str, Callable[["Coder"], Any]] = {
-    "direct": lambda c: Direct(c.network, c.dictionary, c.penalty, c.settings),
-    "relay": lambda c: Relay(c.network, c.dictionary, c.penalty, c.relay_settings),
-    "admm": lambda c: Admm(c.network, c.dictionary, c.loss, c.penalty, c.settings, c.atom_energy),
-    "diffusion": lambda c: Diffusion(c.network, c.dictionary, c.loss, c.penalty, c.settings),
-    "diffusion-penalty": lambda c: Diffusion(c.network, c.dictionary, c.loss, c.penalty, c.settings),
-    "pursuit": lambda c: Pursuit(c.network, c.dictionary, cast(PursuitSettings, c.pursuit)),
-}
-
 
 class Coder(Generic[Atoms]):
     """Solves min f(x − y·W) + h(y). Making one and coding with it are collective over `network.ranks`.
@@ -220,3 +209,15 @@ class Coder(Generic[Atoms]):
             - self.loss.conjugate(duals) / self.network.n_agents
             + self.penalty.value(codes, batch.weights)
         )
+
+
+# How each solver is made for a coder. A solver's `solve(batch, start)` gives a `Coding`. If there is a `start`, it is
+# an earlier coding of the same samples, whose arrays the solver may overwrite.
+_SOLVERS: dict[str, Callable[[Coder], Any]] = {
+    "direct": lambda c: Direct(c.network, c.dictionary, c.penalty, c.settings),
+    "relay": lambda c: Relay(c.network, c.dictionary, c.penalty, c.relay_settings),
+    "admm": lambda c: Admm(c.network, c.dictionary, c.loss, c.penalty, c.settings, c.atom_energy),
+    "diffusion": lambda c: Diffusion(c.network, c.dictionary, c.loss, c.penalty, c.settings),
+    "diffusion-penalty": lambda c: Diffusion(c.network, c.dictionary, c.loss, c.penalty, c.settings),
+    "pursuit": lambda c: Pursuit(c.network, c.dictionary, cast(PursuitSettings, c.pursuit)),
+}

@@ -1,21 +1,56 @@
-"""How release 0.1 normalized a page and which passes it made, for its half-finished runs, which stored neither."""
+"""The conventions of denoise runs that earlier releases began: how they read their files, and how they worked."""
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from mpidict.formats.arrays import fits, mrc, nifti, tiff
+from mpidict.formats.arrays.files import Prefer, open_arrays
+from mpidict.formats.arrays.source import ArraySource, Location
 from mpidict.tasks.denoise.blocks.pixels import Pixels
-from mpidict.tasks.denoise.filters.schedule import Pass, Pipeline, filling_passes, learning_only
+from mpidict.tasks.denoise.conventions import Conventions, FixedMethod
+from mpidict.tasks.denoise.filters.passes import Pass
+from mpidict.tasks.denoise.filters.schedule import Schedule, filling_passes, learning_only
 from mpidict.tasks.denoise.noise.channels import principal_axes
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.patches import FEWEST_PATCHES, PATCH_SIDE, cosine_basis, sample_patches
 from mpidict.tasks.denoise.settings import DenoiseSettings
 
-TILE, _PATCHES = 1024, 30_000
+_TILE, _PATCHES = 1024, 30_000
 
 
-def released_noise(pixels: Pixels, sigma: float | None, unit: float | None) -> NoiseModel:
+def conventions_of(stored: dict[str, Any] | None) -> Conventions:
+    """The conventions of the run whose checkpoint has these values, or of a new run."""
+    if stored is None or stored.get("depth_by_voxels"):
+        return Conventions()
+    method = FixedMethod(_first_noise, _first_schedule, _TILE) if stored.get("as_released", True) else None
+    return Conventions(depth_by_voxels=False, reread=_as_read_before, method=method)
+
+
+def _as_read_before(sources: list[ArraySource], location: Location) -> list[ArraySource]:
+    """The arrays with the axes, spacing and units that commit 9d86bd5 gave them."""
+    source = sources[0]
+    if source.format == tiff.NAME:
+        if len(sources) > 1 or not source.header.in_one_file:
+            return open_arrays(location, Prefer.PICTURES)
+        encoding = replace(source.encoding, slope=1.0, intercept=0.0)
+        return [replace(source, encoding=encoding, header=replace(source.header, was_scaled=False))]
+    if source.format == nifti.NAME:
+        source = replace(source, axes=source.letters.replace("C", "u"))
+    elif source.format == mrc.NAME and location.path.suffix.lower() not in mrc.STACK_SUFFIXES:
+        source = replace(source, axes="TZYX"[-len(source.shape) :])
+    elif source.format == fits.NAME:
+        source = replace(source, axes=fits.default_axes(source.shape), spacing={})
+    if source.encoding.unsigned:
+        warning = f"an earlier release began this run, and took the samples of {location} for signed; pass --overwrite"
+        source = replace(source, warnings=(*source.warnings, warning))
+    return [source, *sources[1:]]
+
+
+def _first_noise(pixels: Pixels, sigma: float | None, unit: float | None) -> NoiseModel:
+    """How the first release normalized a frame."""
     patches = sample_patches([pixels], _PATCHES).values
     if not len(patches):
         patches = sample_patches([replace(pixels, holes=None)], _PATCHES).values
@@ -36,11 +71,12 @@ def released_noise(pixels: Pixels, sigma: float | None, unit: float | None) -> N
     return NoiseModel("white", sigma, unit, snr, offset.tolist(), forward.tolist(), len(axes), share)
 
 
-def released_pipeline(settings: DenoiseSettings, pixels: int, noise: NoiseModel, masked: bool) -> Pipeline:
+def _first_schedule(settings: DenoiseSettings, pixels: int, noise: NoiseModel, masked: bool) -> Schedule:
+    """The passes that the first release made."""
     side, best = settings.patch_size or (8 if noise.snr > 1.4 else 10), settings.quality == "best"
-    pipeline = learning_only(settings, pixels, (side, side), noise, masked)
+    schedule = learning_only(settings, pixels, (side, side), noise, masked)
     if not noise.unit:
-        return replace(pipeline, training=replace(pipeline.training, batches=0))
+        return replace(schedule, training=replace(schedule.training, batches=0))
 
     def grouped(size: int, stride: int, group: int = 16, keep: float = 0.0) -> Pass:
         return Pass((size, size), (stride, stride), group, 0.3, keep=keep)
@@ -51,7 +87,7 @@ def released_pipeline(settings: DenoiseSettings, pixels: int, noise: NoiseModel,
         passes += [grouped(side, side // 2 + 1), grouped(max(4, side - 2), max(2, side // 2 - 1), keep=0.25)]
     else:
         passes.append(grouped(side, side * 3 // 4, 8))
-    return replace(pipeline, passes=tuple(passes))
+    return replace(schedule, passes=tuple(passes))
 
 
 def _sigma(patches: np.ndarray) -> float:

@@ -11,12 +11,13 @@ import numpy as np
 from mpidict.coding.problem import SolverOptions
 from mpidict.errors import InputError
 from mpidict.estimators.arguments import agree_on_seed, join, real_array
-from mpidict.estimators.image_arrays import ImageArray, pure_noise_pages
+from mpidict.estimators.image_arrays import empty_result, facts_of, noisy_array, pure_noise_frames, put_frame
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
-from mpidict.tasks.denoise.blocks.pixels import Pixels
+from mpidict.tasks.denoise.arrays import NoisyArray
+from mpidict.tasks.denoise.blocks.pixels import FrameSource
 from mpidict.tasks.denoise.blocks.tiling import Tiling, tile_side
-from mpidict.tasks.denoise.inputs import GivenAtoms, Inputs, PageFacts
+from mpidict.tasks.denoise.inputs import FrameFacts, GivenAtoms, Inputs
 from mpidict.tasks.denoise.job import DenoiseJob, footprint
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.preparation import find_sensor, measure_noise, pooled_regions, sample_of
@@ -75,12 +76,14 @@ def denoise(
         images can share one. The default is "auto", or with `sigma` "white".
     noise_from : array, optional
         An image or scan that holds only noise, such as a dark frame. It gives the noise's level and spectrum.
-    strength : a factor on the noise; above 1 smooths more.
+    strength : float
+        A factor on the noise's level. Raise it if grain is left, and lower it if fine detail is lost.
     axes : str, any order of T, Z, C, Y and X
         Z is denoised in depth, all of C are channels, and each T goes alone.
     voxel_size : (Z, Y, X) in any one unit, optional
         Patches have fewer slices along an axis where those lie far apart.
-    quality : "best", or "fast".
+    quality : {"best", "fast"}
+        "fast" makes fewer passes. It takes about a fifth of the time, and leaves an error some 0.5 dB larger.
     mask : bool array with the image's axes but C, or of (height, width), optional
         True where a pixel is missing and is to be filled in. Those pixels may be NaN.
     roi : array with the shape of a `mask`, optional
@@ -101,6 +104,11 @@ def denoise(
     Returns
     -------
     An array of the shape and type of `image`, on every rank. Integers are rounded and clipped.
+
+    References
+    ----------
+    The atoms are learned as in Chen, Towfic and Sayed, "Dictionary Learning over Distributed Models" (2015). Similar
+    patches are filtered together as in Dabov, Foi, Katkovnik and Egiazarian's BM3D (2007).
 
     Examples
     --------
@@ -129,8 +137,8 @@ def denoise(
         raise InputError("every rank must pass the whole dictionary; mpidict.gather joins a model's blocks")
 
     @cache
-    def given() -> tuple[ImageArray, list[Pixels], list[Pixels]]:
-        """On the root: the image, the pages to learn from, and those of pure noise."""
+    def given() -> tuple[NoisyArray, list[FrameSource], list[FrameSource]]:
+        """On the root: the image, the frames to learn from, and those of pure noise."""
         check_one_way_to_the_noise(
             {
                 "sigma": sigma is not None,
@@ -138,41 +146,43 @@ def denoise(
                 "noise_from": noise_from is not None,
             }
         )
-        array = ImageArray(image, "the image", axes, voxel_size)
-        array.accompany(mask, roi, sigma if is_map else None)
+        array = noisy_array(
+            image, "the image", axes, voxel_size, mask=mask, roi=roi, sigma=sigma if is_map else None
+        )
         if shared:
-            shared.check_fits(array.pages.shape, array.pages.space)
+            shared.check_fits(array.frames.shape, array.frames.geometry.axes)
         others = [] if train is None else [train] if _is_one_image(train, axes) else train
-        arrays = [ImageArray(other, "a training image", axes, voxel_size) for other in others]
-        training = [page for other in arrays for page in other.all_pages()]
-        return array, training, pure_noise_pages(noise_from, array, axes, voxel_size)
+        arrays = [noisy_array(other, "a training image", axes, voxel_size) for other in others]
+        training = [frame for other in arrays for frame in other.all_frames()]
+        return array, training, pure_noise_frames(noise_from, array, axes, voxel_size)
 
-    def check() -> tuple[PageFacts, int, str | None]:
+    def check() -> tuple[FrameFacts, int, str | None]:
         array = given()[0]
-        return array.facts, array.pages.count, array.doubt()
+        return facts_of(array, image), array.frames.count, array.alpha_warning()
 
-    facts, count, doubt = world.on_root(check)
-    if doubt:
-        warnings.warn(doubt, stacklevel=2)
-    # Only the root has the pixels, so the pages are jobs of their own, and all replicas work on each.
+    facts, count, warning = world.on_root(check)
+    if warning:
+        warnings.warn(warning, stacklevel=2)
+    result = empty_result(image) if world.is_root else np.empty(0)
+    # Only the root has the pixels, so the frames are jobs of their own, and all replicas work on each.
     layout = Layout(n_agents, topology, informed, replicas, n_threads, seed)
     with Network(world, layout, footprint(settings, atoms)) as network:
         for number in range(count):
-            store: dict[str, np.ndarray] = {}
+            store: dict[tuple[int, int], np.ndarray] = {}
             inputs = Inputs(
                 [facts],
-                load=lambda _, number=number: given()[0].page(number),  # type: ignore[misc]
+                load=lambda _, number=number: given()[0].frame(number),  # type: ignore[misc]
                 train=lambda: given()[1],
                 atoms=atoms,
                 noise=shared,
                 pure_noise=lambda: given()[2],
             )
             run(DenoiseJob(network, settings, inputs, store))
-            tiles = {int(name[2:]): tile for theirs in world.gather(store) for name, tile in theirs.items()}
+            tiles = {index: tile for theirs in world.gather(store) for (_, index), tile in theirs.items()}
             if world.is_root:
                 tiling = Tiling(facts.shape, tile_side(facts.shape))
-                given()[0].keep(number, tiling.assemble(tiles.pop, tiling.whole))
-    return world.on_root(lambda: given()[0].result)
+                put_frame(result, given()[0], number, tiling.assemble(tiles.pop, tiling.whole))
+    return world.broadcast(result)
 
 
 def estimate_noise(
@@ -209,16 +219,15 @@ def estimate_noise(
     """
     settings = DenoiseSettings(noise=noise, nodata=nodata)
     check_one_way_to_the_noise({"noise": noise not in (None, "auto"), "noise_from": noise_from is not None})
-    array = ImageArray(image, "the image", axes, voxel_size)
-    array.accompany(mask, roi, None)
-    facts, regions = array.facts, pooled_regions(array.all_pages())
+    array = noisy_array(image, "the image", axes, voxel_size, mask=mask, roi=roi)
+    facts, regions = facts_of(array, image), pooled_regions(array.all_frames())
     sensor = find_sensor(regions, facts, settings.nodata)
-    pure_noise = pure_noise_pages(noise_from, array, axes, voxel_size)
+    pure_noise = pure_noise_frames(noise_from, array, axes, voxel_size)
     estimate = measure_noise(sample_of(regions, sensor, facts.shape), sensor, noise or "auto", pure_noise)
     warning = estimate.warning and estimate.warning.format(name=facts.name)
     if warning:
         warnings.warn(warning, stacklevel=2)
-    return replace(estimate, space=facts.space, warning=warning)
+    return replace(estimate, space=facts.geometry.axes, warning=warning)
 
 
 def _is_one_image(value: Any, axes: str | None) -> bool:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from mpidict.store.rundir import RunDirectory
 from mpidict.store.snapshot import plain
 
 _DIGITS = 8
+# This is the role of the files that the inputs link to. The records of earlier releases lack it.
+LINKED = "linked"
 
 
 class RunIdentity:
@@ -34,15 +37,27 @@ class RunIdentity:
         found = self._other_settings(stored["identity"])
         if stored["identity"]["command"] != self._command:
             return found
+        if self._lacks_links(stored):
+            warnings.warn(
+                "an earlier release began this run, and did not record the files that its input links to; "
+                "if those have changed since, pass --overwrite",
+                stacklevel=1,
+            )
         return found + self._other_inputs(stored)
+
+    def _lacks_links(self, stored: Mapping[str, Any]) -> bool:
+        return LINKED in self.inputs.stamps and LINKED not in stored["identity"]["inputs"]
 
     def default_directory(self, stem: Path) -> Path:
         """`stem`-HASH: the folder that holds this run already, or else the name for a new one."""
         # The name of a run on a large file follows from its checksum, which may be of an earlier release's
         # kind or have been put off. So such a run is looked for, and files that are as it left them are not read.
-        if self.inputs.large:
+        # So is a run on linked files that an earlier release left unfinished.
+        if self.inputs.large or LINKED in self.inputs.stamps:
             for path, stored in self._with_these_settings(stem):
-                if not self._other_inputs(stored):
+                if not (self._lacks_links(stored) and stored["progress"] == 1) and not self._other_inputs(
+                    stored
+                ):
                     return path
         self.inputs.take_checksums(urgent=False)
         # Settings left at None do not count, so that adding an option renames no run directory.
@@ -81,6 +96,8 @@ class RunIdentity:
     def _other_inputs(self, stored: Mapping[str, Any]) -> list[str]:
         inputs, checksums, found = self.inputs, stored["identity"]["inputs"], []
         for role in sorted(checksums.keys() | inputs.stamps.keys()):
+            if role == LINKED and role not in checksums:
+                continue
             if role not in checksums or role not in inputs.stamps:
                 same = False
             elif "stamps" in stored:

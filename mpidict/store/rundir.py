@@ -16,9 +16,10 @@ from typing import IO, Self
 from mpidict.errors import InputError
 from mpidict.network.ranks import Ranks
 from mpidict.store.reading import Archive, DamagedError
+from mpidict.store.shared_output import PARTIAL
 from mpidict.store.snapshot import Snapshot
 from mpidict.store.visibility import check_shared
-from mpidict.store.writing import PARTIAL, write
+from mpidict.store.writing import write
 
 _LOCK_PATIENCE = 5.0  # seconds; ranks outlive a killed launcher by a moment
 _PROBE = ".probe-"

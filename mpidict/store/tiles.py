@@ -12,26 +12,28 @@ from mpidict.store.writing import write
 
 
 class TileStore:
-    """Arrays by name, for one rank's use. Each is a file of its own, atomic and checksummed.
+    """Arrays by the numbers of their frame and their tile, for one rank's use.
 
-    Stores that share a `folder` are told apart by the `prefix` of their files' names.
+    Each is a file of its own, atomic and checksummed. Stores that share a `folder` are told apart by the
+    `prefix` of their files' names.
     """
 
     def __init__(self, folder: Path, prefix: str = "") -> None:
         self._folder, self._prefix = folder, prefix
 
-    def __setitem__(self, name: str, array: np.ndarray) -> None:
+    def _path(self, numbers: tuple[int, int]) -> Path:
+        return self._folder / f"{self._prefix}{numbers[0]}-{numbers[1]}.h5"
+
+    def __setitem__(self, numbers: tuple[int, int], array: np.ndarray) -> None:
         try:
             self._folder.mkdir(exist_ok=True)
         except OSError as error:
             raise InputError(f"cannot write {self._folder}: {error.strerror}") from error
-        write(
-            self._folder / f"{self._prefix}{name}.h5", Ranks(), Snapshot({"kind": "piece"}, {"array": array})
-        )
+        write(self._path(numbers), Ranks(), Snapshot({"kind": "piece"}, {"array": array}))
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, numbers: tuple[int, int]) -> np.ndarray:
         try:
-            return Archive(self._folder / f"{self._prefix}{name}.h5", Ranks()).read("array")
+            return Archive(self._path(numbers), Ranks()).read("array")
         except InputError as error:
             raise InputError(
                 f"a finished piece of the run is lost ({error}); --overwrite starts it afresh"

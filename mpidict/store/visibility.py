@@ -23,6 +23,8 @@ def reach(path: Path, ranks: Ranks, what: str | None = None, writing: bool = Fal
     deadline = time.monotonic() + _PATIENCE
     while True:
         try:
+            if path.is_dir():
+                return path.stat()
             with path.open("r+b" if writing else "rb") as file:
                 return os.fstat(file.fileno())
         except OSError as error:

@@ -1,20 +1,9 @@
-"""Writing a snapshot to one HDF5 file from many ranks, so that the file is whole or not there.
+"""Writing our own HDF5 files from many ranks: checkpoints, results, models and codes."""
 
-The root lays the file out and reserves its space. Nothing is then left for the collective part
-that could fail on one rank for want of room. The ranks fill in their own rows, all at once through
-HDF5's MPI driver if h5py has it, and else in turn.
-"""
-
-import errno
 import json
 import math
-import os
-import re
-import secrets
-import shutil
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,73 +11,91 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpidict.errors import InputError
+from mpidict.hdf5 import allocate
 from mpidict.network.ranks import Ranks
+from mpidict.network.workers import Workers
+from mpidict.store.checksum import Checksum
+from mpidict.store.shared_output import SharedOutput, is_parallel, replace_file, reserve
 from mpidict.store.snapshot import FORMAT_VERSION, RowBlock, Snapshot, as_bytes, plain
-from mpidict.store.visibility import check_shared
 
-PARTIAL = ".partial"
-_VERSIONS = ("v108", "v108")  # the oldest HDF5 layout whose own structures carry checksums
-HEADROOM = 2**14  # bytes for those structures, for each array
-_WRITE_BYTES = 2**28  # HDF5 1.10's MPI driver refuses one write of 2 GiB or more
-
-
-def is_parallel(ranks: Ranks) -> bool:
-    """Whether these ranks write through the MPI driver."""
-    return ranks.size > 1 and bool(h5py.get_config().mpi)
+# This is the oldest layout of HDF5 whose own structures carry checksums, and the room that those take for each array.
+_VERSIONS, _HEADROOM = ("v108", "v108"), 2**14
+# HDF5 1.10's MPI driver refuses a single write of 2 GiB or more.
+_WRITE_BYTES = 2**28
 
 
 def write(path: Path, ranks: Ranks, snapshot: Snapshot, previous: Path | None = None) -> None:
     """Collective. The file that was at `path`, if any, is kept as `previous` if that is given."""
     rows = {name: array for name, array in snapshot.arrays.items() if isinstance(array, RowBlock)}
     offers = ranks.gather({name: _piece(own.data, own.start) for name, own in rows.items() if len(own.data)})
-    with staging(path, ranks, previous) as scratch:
-        writers = ranks.on_root(lambda: _lay_out(scratch, path, snapshot, offers))
-        mine = {name: rows[name] for name in writers[ranks.rank]}
-        # A collective opening hangs if it fails on some ranks only.
-        check_shared(scratch, ranks, str(path), writing=True)
-        if is_parallel(ranks):
-            ranks.raise_collectively(partial(_fill, scratch, path, mine, driver="mpio", comm=ranks.comm))
-        else:
-            for turn in np.flatnonzero([len(names) for names in writers]):
-                ranks.raise_collectively(
-                    partial(_fill, scratch, path, mine) if turn == ranks.rank else lambda: None
-                )
+
+    def write_own(file: h5py.File) -> None:
+        for name in names[ranks.rank]:
+            _write_rows(file[name], rows[name].start, rows[name].data)
+
+    with SharedOutput(path, ranks, partial(replace_file, path=path, previous=previous)) as output:
+        names = output.lay_out(lambda scratch: _lay_out(scratch, snapshot, offers))
+        output.fill_hdf5(write_own, [rank for rank, own in enumerate(names) if own])
 
 
-@contextmanager
-def staging(path: Path, ranks: Ranks, previous: Path | None = None) -> Iterator[Path]:
-    """Collective. A scratch name, whose file replaces `path` if the block succeeds."""
-    # A name never used before: the ranks of a killed job may still be writing, or have left MPI's locks behind.
-    scratch = ranks.broadcast(path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL}"))
-    try:
-        yield scratch
-        ranks.on_root(lambda: _publish(scratch, path, previous))
-    finally:
-        if ranks.is_root and scratch.exists():
-            scratch.unlink()
+def write_blocks(
+    path: Path,
+    ranks: Ranks,
+    workers: Workers,
+    values: dict[str, Any],
+    name: str,
+    like: np.ndarray,
+    blocks: Sequence[tuple[int, Callable[[], np.ndarray]]],
+) -> None:
+    """Collective. Store `values` and one array, with the shape and type of `like`, that no rank holds its part of.
+
+    Each of this rank's `blocks` is a first row and what makes the rows from there. In the order of the ranks
+    they make up the array.
+    """
+    size, checksums = like.nbytes + 2 * _HEADROOM, list[Checksum]()
+
+    def lay_out(scratch: Path) -> None:
+        reserve(scratch, size)
+        with _open_to_write(scratch, "w") as file:
+            allocate(file, name, like.shape, like.dtype)
+        reserve(scratch, size)
+
+    def write_own(file: h5py.File) -> None:
+        def write_block(block: tuple[int, Callable[[], np.ndarray]]) -> Checksum:
+            _write_rows(dataset, block[0], rows := block[1]())
+            return Checksum.of(rows)
+
+        dataset = file[name]
+        # MPI is called from the main thread alone.
+        checksums.extend(
+            map(write_block, blocks) if is_parallel(ranks) else workers.each(write_block, blocks)
+        )
+
+    def label(scratch: Path) -> None:
+        stops = np.cumsum([part.size for part in parts]) // (like.itemsize * math.prod(like.shape[1:]))
+        pieces = [
+            (start, stop, part.crc)
+            for start, stop, part in zip([0, *stops], stops, parts, strict=False)
+            if part.size
+        ]
+        metadata = _metadata(values, {name: {"shape": like.shape, "dtype": like.dtype.str, "pieces": pieces}})
+        reserve(scratch, size + len(metadata))
+        with _open_to_write(scratch, "r+") as file:
+            _label(file, metadata)
+
+    with SharedOutput(path.resolve(), ranks) as output:
+        output.lay_out(lay_out)
+        output.fill_hdf5(write_own, range(ranks.size))
+        parts = ranks.gather(Checksum.joined(checksums))
+        output.on_root(label)
 
 
-def open_to_write(path: Path, mode: str, **driver: Any) -> h5py.File:
-    return h5py.File(path, mode, libver=_VERSIONS, locking=False, **driver)
+def _open_to_write(path: Path, mode: str) -> h5py.File:
+    return h5py.File(path, mode, libver=_VERSIONS, locking=False)
 
 
-def allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
-    """An array whose place in the file is fixed at once, so that ranks can fill it independently."""
-    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    file.create_dataset(name, shape, dtype, dcpl=early, fill_time="never")
-
-
-@contextmanager
-def reporting(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        found = re.search(r"errno = (\d+)", str(error))
-        number = getattr(error, "errno", None) or (found and int(found[1]))
-        cause = os.strerror(number) if number else str(error)
-        raise InputError(f"cannot write {path}: {cause}. What was saved before is untouched") from error
+def _metadata(values: dict[str, Any], contents: dict[str, dict[str, Any]]) -> bytes:
+    return json.dumps({"values": values, "arrays": contents}, default=plain).encode()
 
 
 def _piece(data: np.ndarray, start: int) -> tuple[int, int, int]:
@@ -96,7 +103,7 @@ def _piece(data: np.ndarray, start: int) -> tuple[int, int, int]:
 
 
 def _lay_out(
-    scratch: Path, path: Path, snapshot: Snapshot, offers: list[dict[str, tuple[int, int, int]]]
+    scratch: Path, snapshot: Snapshot, offers: list[dict[str, tuple[int, int, int]]]
 ) -> list[list[str]]:
     """Write all but the ranks' rows, and return the names of the arrays that each rank is to fill."""
     writers: list[list[str]] = [[] for _ in offers]
@@ -115,47 +122,28 @@ def _lay_out(
         else:
             shape, dtype, pieces = array.shape, array.dtype, [_piece(array, 0)]
         contents[name] = {"shape": shape, "dtype": dtype.str, "pieces": pieces}
-    metadata = json.dumps({"values": snapshot.values, "arrays": contents}, default=plain).encode()
+    metadata = _metadata(snapshot.values, contents)
     size = sum(math.prod(entry["shape"]) * np.dtype(entry["dtype"]).itemsize for entry in contents.values())
-    with reporting(path):
-        # HDF5 cannot close a file cleanly once the disk is full, so find that out before it opens one.
-        reserve(scratch, size + len(metadata) + HEADROOM * (len(contents) + 1))
-        with open_to_write(scratch, "w") as file:
-            label(file, metadata)
-            for name, array in snapshot.arrays.items():
-                if isinstance(array, RowBlock):
-                    allocate(file, name, contents[name]["shape"], array.data.dtype)
-                else:
-                    file[name] = array
-        reserve(scratch, scratch.stat().st_size)
+    # HDF5 cannot close a file cleanly once the disk is full, so find that out before it opens one.
+    reserve(scratch, size + len(metadata) + _HEADROOM * (len(contents) + 1))
+    with _open_to_write(scratch, "w") as file:
+        _label(file, metadata)
+        for name, array in snapshot.arrays.items():
+            if isinstance(array, RowBlock):
+                allocate(file, name, contents[name]["shape"], array.data.dtype)
+            else:
+                file[name] = array
+    reserve(scratch, scratch.stat().st_size)
     return writers
 
 
-def label(file: h5py.File, metadata: bytes) -> None:
+def _label(file: h5py.File, metadata: bytes) -> None:
     file.attrs["format_version"] = FORMAT_VERSION
     file.attrs["metadata_crc32"] = zlib.crc32(metadata)
     file["metadata"] = np.bytes_(metadata)
 
 
-def reserve(path: Path, size: int) -> None:
-    """See that `path`, which is made if need be, has room for `size` bytes. Raises `OSError` if it has not."""
-    # Where the file system cannot allocate, as on NFS before 4.2, glibc would write into every block instead.
-    # It declines to on a file that is open to append, and then the free space is all there is to go by.
-    with path.open("ab") as file:
-        try:
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(file.fileno(), 0, size)
-                return
-        except OSError as error:
-            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS, errno.EBADF):
-                raise
-        status, disk = os.fstat(file.fileno()), shutil.disk_usage(path)
-        if disk.total and size - 512 * status.st_blocks > disk.free:  # some mounts report no size at all
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        file.truncate(max(size, status.st_size))
-
-
-def write_rows(dataset: h5py.Dataset, start: int, rows: np.ndarray, within: tuple[int, ...] = ()) -> None:
+def _write_rows(dataset: h5py.Dataset, start: int, rows: np.ndarray, within: tuple[int, ...] = ()) -> None:
     """`dataset[*within, start:start + len(rows)] = rows`, in writes that the MPI driver accepts."""
     if not rows.size:
         return
@@ -165,34 +153,4 @@ def write_rows(dataset: h5py.Dataset, start: int, rows: np.ndarray, within: tupl
             dataset[*within, start + first : start + first + len(piece)] = piece
     else:
         for index, row in enumerate(rows, start):
-            write_rows(dataset, 0, row, (*within, index))
-
-
-def _fill(scratch: Path, path: Path, rows: dict[str, RowBlock], **driver: Any) -> None:
-    """Independent writes: a collective one would hang on a rank with nothing to write."""
-    with reporting(path):
-        with open_to_write(scratch, "r+", **driver) as file:
-            for name, own in rows.items():
-                write_rows(file[name], own.start, own.data)
-        if rows:
-            sync(scratch)
-
-
-def _publish(scratch: Path, path: Path, previous: Path | None) -> None:
-    with reporting(path):
-        sync(scratch)
-        if previous and path.exists():
-            path.replace(previous)
-        scratch.replace(path)
-        sync(path.parent)
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno != errno.EINVAL:  # some file systems cannot sync a folder
-            raise
-    finally:
-        os.close(descriptor)
+            _write_rows(dataset, 0, row, (*within, index))

@@ -171,11 +171,11 @@ DEALT = """
     from mpi4py import MPI
     from mpidict.network.ranks import Ranks
     from mpidict.tasks.denoise import report
-    from mpidict.tasks.denoise.blocks import scheduler as dealing
+    from mpidict.tasks.denoise.blocks import scheduler
     from mpidict.tasks.denoise.blocks import tiling
     from tests.restarting import contents, invoke
 
-    tiling.TILE, report.draw_report, dealing._LONGEST_STEP = 40, lambda *_: None, 0
+    tiling.TILE, report.draw_report, scheduler._LONGEST_STEP = 40, lambda *_: None, 0
     world = Ranks(MPI.COMM_WORLD)
     first = {size: world.split(int(world.rank < size)) for size in (1, 2, 4)}
 

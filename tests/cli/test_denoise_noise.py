@@ -128,13 +128,13 @@ def test_two_ranks_give_what_one_does():
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("scan.nii --roi short.nii", r"region of interest must have.*got \(39, 36, 12\)"),
-        ("scan.nii --sigma short.nii", "map of sigma must have"),
+        ("scan.nii --roi short.nii", r"region of interest short.nii must have.*got \(39, 36, 12\)"),
+        ("scan.nii --sigma short.nii", "map of sigma short.nii must have"),
         ("scan.nii --roi zero.nii", "zero everywhere"),
         ("scan.nii --sigma negative.nii", "negative"),
         ("scan.nii --save-sigma scan-denoised.nii", "a file of its own"),
         ("scan.nii --noise-from scan.nii --sigma 3", "each say what the noise is"),
-        ("plane.npy --roi short.npy", "region of interest.* is 39×36 pixels"),
+        ("plane.npy --roi short.npy", r"region of interest.*got \(36, 39\)"),
         ("plane.npy --sigma short.npy", "map of sigma.*36, 39"),
         ("plane.npy --save-sigma sigma.png", r"\.tif or \.npy"),
     ],

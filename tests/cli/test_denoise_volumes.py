@@ -288,30 +288,30 @@ SHARED = f"""
     from mpi4py import MPI
     from mpidict.network.ranks import Ranks
     from mpidict.tasks.denoise import report
-    from mpidict.tasks.denoise.blocks import scheduler as dealing
+    from mpidict.tasks.denoise.blocks import scheduler
     from mpidict.tasks.denoise.blocks import tiling
-    from mpidict.tasks.denoise.files import output as volume_writing
+    from mpidict.tasks.denoise.files import output
     from tests.restarting import invoke
 
-    tiling.BLOCK_SAMPLES, volume_writing._BOX_SAMPLES, dealing._LONGEST_STEP = 1, 3000, 0
+    tiling.BLOCK_SAMPLES, output._BOX_SAMPLES, scheduler._LONGEST_STEP = 1, 3000, 0
     report.draw_report = lambda *_: None
-    world, drivers, opened = Ranks(MPI.COMM_WORLD), set(), volume_writing.writing.open_to_write
+    world, drivers, opened = Ranks(MPI.COMM_WORLD), set(), h5py.File.__init__
 
-    def watched(path, *more, **driver):
-        drivers.update([driver.get("driver")] * ("whole" in path.name))
-        return opened(path, *more, **driver)
+    def watched(file, path, mode="r", **options):
+        drivers.update([options.get("driver")] * ("whole" in str(path) and mode == "r+"))
+        opened(file, path, mode, **options)
 
-    volume_writing.writing.open_to_write = watched
+    h5py.File.__init__ = watched
 
-    def go(output, more, stop=False):
-        line = f"denoise a.h5 {RESUMABLE} --quiet --run-dir run-{{output}} -o {{output}} {{more}}"
+    def go(name, more, stop=False):
+        line = f"denoise a.h5 {RESUMABLE} --quiet --run-dir run-{{name}} -o {{name}} {{more}}"
         while invoke(line.split(), world, stop)[0]:
             pass
 
     go("whole.h5", "--replicas 2")
     go("broken.h5", "--replicas 2", stop=True)
     go("split.npy", "")
-    assert drivers == {{"mpio" if h5py.get_config().mpi else None}}
+    assert ("mpio" in drivers) == h5py.get_config().mpi
 """
 
 

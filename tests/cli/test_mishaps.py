@@ -154,14 +154,14 @@ def test_a_write_that_fails_on_one_rank_alone_is_one_clear_error(stopped, tmp_pa
         import resource
         from mpidict.store import writing
 
-        def fill(*arguments, real=writing._fill, **driver):
+        def write_rows(*arguments, real=writing._write_rows):
             from mpi4py import MPI
 
             if MPI.COMM_WORLD.rank == 1:
                 resource.setrlimit(resource.RLIMIT_FSIZE, (1, 1))
-            real(*arguments, **driver)
+            real(*arguments)
 
-        writing._fill = fill
+        writing._write_rows = write_rows
         """,
     )
     before = on_disk(tmp_path / "run")

@@ -21,10 +21,10 @@ from mpidict.formats.arrays.pictures import (
     check_output,
     find_images,
     page_from_array,
-    read_mask,
     read_pages,
     write_pages,
 )
+from mpidict.formats.arrays.pictures.sources import as_mask, page_source
 from tests.formats.image_samples import chunk, close, copy, noise, pillow, png_by_hand, ramp, samples, save
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -236,9 +236,8 @@ def test_masks_as_people_draw_them(tmp_path):
         "lossy.jpg": white,
     }
     for name, values in files.items():
-        np.testing.assert_array_equal(read_mask(save(tmp_path / name, values), (20, 30)), mask, strict=True)
-    with pytest.raises(InputError, match="is 30×20 pixels, and the image 20×30"):
-        read_mask(tmp_path / "red.png", (30, 20))
+        found = as_mask(page_source(read_pages(save(tmp_path / name, values))[0]))
+        np.testing.assert_array_equal(found.read(found.whole), mask, strict=True)
 
 
 def test_import_loads_no_image_library():

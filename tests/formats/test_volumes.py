@@ -6,7 +6,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpidict.formats.arrays import RawArray, raw
+from mpidict.formats.arrays.raw import RawArray
+from mpidict.formats.arrays.source import slabs
 
 
 @given(
@@ -36,7 +37,7 @@ def test_any_box_is_read_and_written_in_its_place(tmp_path_factory, shape, dtype
 def test_slabs_cover_an_array_once_in_whole_chunks(axes):
     shape, chunk = zip(*axes, strict=True)
     covered = np.zeros(shape, np.uint8)
-    for box in raw.slabs(shape, chunk):
+    for box in slabs(shape, chunk):
         covered[box] += 1
         assert all(part.start % side == 0 for part, side in zip(box, chunk, strict=True))
     assert (covered == 1).all()

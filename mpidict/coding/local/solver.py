@@ -89,7 +89,10 @@ class LocalSolver:
         return grams
 
     def kernel_arrays(self) -> tuple[Blocks, Any, Any]:
-        """The blocks as a visit takes them, then their Gram matrices and their quantized atoms. One of those is None."""
+        """The blocks as a visit takes them, then their Gram matrices and their quantized atoms.
+
+        One of those is None.
+        """
         return Blocks(self._blocks, self._panels, self._scales), self._grams, self._quantized
 
     def problem(

@@ -1,22 +1,4 @@
-"""Arrays with named axes, in files that are read and written a block at a time."""
+"""Images, volumes and series in files: one kind of source to read them, and one kind of sink to write them.
 
-from mpidict.formats.arrays.files import (
-    SUFFIXES,
-    choose_writer,
-    is_volume_file,
-    open_volume,
-    suffix_of,
-)
-from mpidict.formats.arrays.raw import RawArray
-from mpidict.formats.arrays.source import Target, Volume
-
-__all__ = [
-    "SUFFIXES",
-    "RawArray",
-    "Target",
-    "Volume",
-    "choose_writer",
-    "is_volume_file",
-    "open_volume",
-    "suffix_of",
-]
+`files.py` chooses the format, and each format has a file of its own.
+"""

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,17 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.raw import RawArray, open_unzipped
-from mpidict.formats.arrays.source import Box, Target, Volume, in_order, lengths, unscaled_type
+from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding, only_one
+from mpidict.formats.arrays.source import MICRONS, ArraySource, Box, Location, are_axes
 from mpidict.formats.parts import listed
 
-_BLOCK = 2880  # bytes
+NAME = "FITS"
+_BLOCK_BYTES = 2880
 _TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
+# These are the values of CTYPE that name an axis.
+_AXIS_NAMES = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME", "C": "CHANNEL"}
 
 
 @dataclass(frozen=True)
@@ -27,9 +33,10 @@ class _Unit:
     stop: int
 
 
-def open_fits(path: Path, name: str | None) -> Volume:
+def open_fits(location: Location) -> list[ArraySource]:
     from astropy.io import fits
 
+    path, name = location.path, location.name
     with fits.open(path, do_not_scale_image_data=True) as units:
         images = [
             n for n, unit in enumerate(units) if unit.is_image and len(unit.shape) >= 2 and all(unit.shape)
@@ -54,20 +61,50 @@ def open_fits(path: Path, name: str | None) -> Volume:
             f"{path} has {len(images)} images, and only unit {number} is denoised; "
             f"name another as in {path}:{images[1]}"
         )
-    colour = len(array.shape) == 3 and array.shape[0] == 3
-    return Volume(
-        "FITS",
-        array.shape,
-        array.dtype.newbyteorder("="),
-        decompress if compressed else array.read,
-        "CYX" if colour else "wvuTZYX"[-len(array.shape) :],
-        chunk=chunk,
-        scaling=(float(header.get("BSCALE", 1)), float(header.get("BZERO", 0))),
-        no_data=header.get("BLANK") if array.dtype.kind != "f" else None,
-        header=_Unit(path, header, place["hdrLoc"], place["datLoc"] + place["datSpan"]),
-        mosaic_period=1 if colour else mosaic_period,
-        doubts=tuple(doubts),
+    blank = (header["BLANK"],) if array.dtype.kind != "f" and isinstance(header.get("BLANK"), int) else ()
+    slope, intercept = float(header.get("BSCALE", 1)), float(header.get("BZERO", 0))
+    axes = _axes(header, array.shape)
+    has_coordinates = any(
+        header.get(f"CTYPE{n}", "X") not in _AXIS_NAMES.values() for n in range(1, len(axes) + 1)
     )
+    return [
+        ArraySource(
+            NAME,
+            array.shape,
+            Encoding(array.dtype.newbyteorder("="), slope, intercept, no_data=blank),
+            decompress if compressed else array.read,
+            axes,
+            chunk=chunk,
+            spacing=_spacing(header, axes),
+            header=_Unit(path, header, place["hdrLoc"], place["datLoc"] + place["datSpan"]),
+            mosaic_period=1 if "C" in axes else mosaic_period,
+            own_metadata=("its world coordinates",) * has_coordinates,
+            warnings=tuple(doubts),
+        )
+    ]
+
+
+def _axes(header: Any, shape: tuple[int, ...]) -> str:
+    letters = {name: axis for axis, name in _AXIS_NAMES.items()}
+    declared = "".join(letters.get(header.get(f"CTYPE{n}"), "?") for n in range(len(shape), 0, -1))
+    return declared if are_axes(declared) else default_axes(shape)
+
+
+def default_axes(shape: tuple[int, ...]) -> str:
+    """Three planes are taken for the colours of one image."""
+    return "CYX" if len(shape) == 3 and shape[0] == 3 else "wvuTZYX"[-len(shape) :]
+
+
+def _spacing(header: Any, axes: str) -> dict[str, float]:
+    """The steps of the axes whose unit is a length. A wavelength is one too, so X and Y must be among them."""
+    sides = {
+        axis: abs(header[f"CDELT{n}"]) * MICRONS[header[f"CUNIT{n}"]]
+        for n, axis in enumerate(reversed(axes), 1)
+        if axis in "ZYX"
+        and header.get(f"CUNIT{n}") in MICRONS
+        and isinstance(header.get(f"CDELT{n}"), int | float)
+    }
+    return sides if {"X", "Y"} <= sides.keys() else {}
 
 
 def _mosaic_period(*headers: Any) -> int:
@@ -82,31 +119,34 @@ def _mosaic_period(*headers: Any) -> int:
     return 1
 
 
-def fits_target(volume: Volume, dtype: np.dtype | None, path: Path, name: str | None) -> Target:
+def fits_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     from astropy.io import fits
 
-    own: _Unit | None = volume.header if volume.kind == "FITS" else None
-    axes = volume.axes if own and volume.axes else in_order(volume, "CZYX")
-    stored = dtype or (volume.dtype if own else unscaled_type(volume, "u1 i2 u2 i4 u4 i8 f4 f8"))
-    scaling, no_data = (volume.scaling, volume.no_data) if own and not dtype else ((1.0, 0.0), None)
-    if stored.kind == "u" and stored.itemsize > 1:
-        stored, scaling = np.dtype(f"i{stored.itemsize}"), (1.0, 2.0 ** (8 * stored.itemsize - 1))
-    shape, header = lengths(volume, axes), own.header.copy() if own else fits.PrimaryHDU().header
-    for key in ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", *("BSCALE", "BZERO", "BLANK") * bool(dtype)):
-        header.remove(key, ignore_missing=True)
+    source = only_one(sources)
+    own: _Unit | None = source.header if source.format == NAME else None
+    axes = source.letters if own else source.in_order("CZYX")
+    encoding = (
+        source.encoding if own else _signed(converted_encoding(source, "u1 i2 u2 i4 u4 i8 u8 f4 f8", True))
+    )
+    if encoding.dtype.kind == "f":
+        encoding = Encoding(encoding.dtype, encoding.slope, encoding.intercept)
+    stored, shape = encoding.dtype, source.lengths(axes)
+    header = own.header.copy() if own else fits.PrimaryHDU().header
     header["BITPIX"] = 8 * stored.itemsize * (-1 if stored.kind == "f" else 1)
     if not own:
         header["NAXIS"] = len(shape)
         for number, length in enumerate(reversed(shape), 1):
             header.insert(2 + number, (f"NAXIS{number}", length))
-        if scaling != (1, 0):
-            header["BSCALE"], header["BZERO"] = map(int, scaling)
-    elif own.start and "SIMPLE" in header:  # a compressed image remembers that it was the first unit
+    elif own.start and "SIMPLE" in header:
+        # A compressed image remembers that it was the first unit.
         header = fits.ImageHDU(
             np.broadcast_to(np.zeros((), stored), shape), header, do_not_scale_image_data=True
         ).header
+    _declare_encoding(header, encoding)
+    if not own or (source.respaced and not source.own_metadata):
+        _declare_axes(header, axes, source.spacing)
 
-    def create(scratch: Path) -> int:
+    def create(scratch: Path) -> list[int]:
         with scratch.open("wb") as file:
             if own:
                 with open_unzipped(own.path) as source:
@@ -114,12 +154,44 @@ def fits_target(volume: Volume, dtype: np.dtype | None, path: Path, name: str | 
                         file.write(chunk)
             file.write(header.tostring().encode("ascii", "replace"))
             offset, size = file.tell(), math.prod(shape) * stored.itemsize
-            file.seek(file.truncate(offset + size + -size % _BLOCK))
+            file.seek(file.truncate(offset + size + -size % _BLOCK_BYTES))
             if own:
                 with open_unzipped(own.path) as source:
                     source.seek(own.stop)
                     shutil.copyfileobj(source, file)
-        return offset
+        return [offset]
 
     extra = max(0, own.path.stat().st_size - own.stop + own.start) if own else 0
-    return Target(axes, stored.newbyteorder(">"), create, scaling, no_data, extra_bytes=extra)
+    lost = ("the voxel size, since its world coordinates are kept",) * bool(
+        own and source.respaced and source.own_metadata
+    )
+    return ArraySink(
+        NAME, output.path, [SinkArray(axes, shape, encoding, ">")], create, extra_bytes=extra, warnings=lost
+    )
+
+
+def _signed(encoding: Encoding) -> Encoding:
+    """FITS has no unsigned type wider than a byte, and stores one as signed numbers with an intercept."""
+    if encoding.dtype.kind != "u" or encoding.dtype.itemsize == 1:
+        return encoding
+    half = 2 ** (8 * encoding.dtype.itemsize - 1)
+    marks = tuple(int(mark) - half for mark in encoding.no_data)
+    return Encoding(np.dtype(f"i{encoding.dtype.itemsize}"), intercept=float(half), no_data=marks)
+
+
+def _declare_encoding(header: Any, encoding: Encoding) -> None:
+    unused = ("BSCALE", "BZERO") * (not encoding.is_scaled) + ("BLANK",) * (not encoding.no_data)
+    for key in ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", *unused):
+        header.remove(key, ignore_missing=True)
+    if encoding.is_scaled and "BSCALE" not in header and "BZERO" not in header:
+        header["BSCALE"], header["BZERO"] = int(encoding.slope), int(encoding.intercept)
+    if encoding.no_data:
+        header["BLANK"] = int(encoding.no_data[0])
+
+
+def _declare_axes(header: Any, axes: str, spacing: dict[str, float]) -> None:
+    """An axis of no known meaning is called time."""
+    for number, axis in enumerate(reversed(axes), 1):
+        header[f"CTYPE{number}"] = _AXIS_NAMES.get(axis, "TIME")
+        if axis in spacing:
+            header[f"CDELT{number}"], header[f"CUNIT{number}"] = spacing[axis], "um"

@@ -1,63 +1,109 @@
 """NIfTI 1 and 2, through nibabel."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.raw import RawArray
-from mpidict.formats.arrays.source import MICRONS, Target, Volume, lengths, unscaled_type
+from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding, only_one
+from mpidict.formats.arrays.source import MICRONS, ArraySource, Location
 
-_AXES = "XYZTuvw"
+NAME = "NIfTI"
+# The standard gives the fourth dimension to time, and the fifth to the values that a voxel has at one time.
+_AXES = "XYZTCvw"
+_TYPES = "u1 i1 u2 i2 u4 i4 u8 i8 f4 f8"
 
 
-def open_nifti(path: Path, _: str | None) -> Volume:
+def open_nifti(location: Location) -> list[ArraySource]:
     import nibabel
 
-    image = nibabel.load(path)
+    image: Any = nibabel.load(location.path)
     if not isinstance(image, nibabel.Nifti1Image):
-        raise InputError("it is not a NIfTI image")
-    header, proxy = image.header, image.dataobj
-    array = RawArray(path, proxy.offset, image.shape[::-1], image.get_data_dtype())  # type: ignore[attr-defined]
-    unit = MICRONS.get(header.get_xyzt_units()[0].replace("unknown", "mm"), 1.0)
-    return Volume(
-        "NIfTI",
-        array.shape,
-        array.dtype.newbyteorder("="),
-        array.read,
-        _AXES[: len(array.shape)][::-1],
-        fortran=True,
-        chunk=array.checked_chunk(),
-        voxel={axis: unit * float(side) for axis, side in zip("XYZ", header.get_zooms(), strict=False)},
-        scaling=(float(proxy.slope), float(proxy.inter)),  # type: ignore[attr-defined]
-        header=header,
+        raise InputError(
+            "it is CIFTI, whose values lie on a surface; take out a volume with `wb_command -cifti-separate`"
+        )
+    header, proxy = image.header, cast(Any, image.dataobj)
+    array = RawArray(location.path, proxy.offset, image.shape[::-1], image.get_data_dtype())
+    sides = [float(side) for side in header.get_zooms()]
+    is_placed = bool(header["sform_code"] or header["qform_code"])
+    is_turned = is_placed and not np.allclose(image.affine, np.diag([*np.abs(np.diag(image.affine))]))
+    return [
+        ArraySource(
+            NAME,
+            array.shape,
+            Encoding(array.dtype.newbyteorder("="), float(proxy.slope), float(proxy.inter)),
+            array.read,
+            _AXES[: len(array.shape)][::-1],
+            fortran=True,
+            chunk=array.checked_chunk(),
+            spacing={
+                axis: _unit(header) * side for axis, side in zip("XYZ", sides, strict=False) if side > 0
+            },
+            affine=image.affine if is_placed else None,
+            header=header,
+            own_metadata=("its orientation and origin",) * is_turned
+            + ("its time step",) * (sides[3:4] not in ([], [1], [0])),
+        )
+    ]
+
+
+def _unit(header: Any) -> float:
+    return MICRONS[header.get_xyzt_units()[0].replace("unknown", "mm")]
+
+
+def nifti_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
+    import nibabel
+
+    source = only_one(sources)
+    if source.format == NAME:
+        header, axes, encoding = source.header.copy(), source.letters, source.encoding
+        if source.respaced:
+            _set_spacing(
+                header, [source.spacing.get(axis, 0) / _unit(header) for axis in source.shown_axes[:3]]
+            )
+    else:
+        shown, encoding = _standard_axes(source.letters), converted_encoding(source, _TYPES)
+        axes, shape = shown[::-1], source.lengths(shown)
+        header = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
+        header.set_data_shape(shape)
+        header.set_xyzt_units("mm")
+        header.set_sform(np.eye(4), "aligned")
+        _set_spacing(header, [source.spacing.get(axis, 0) / MICRONS["mm"] for axis in "XYZ"])
+    header.set_data_dtype(encoding.dtype)
+    header.set_slope_inter(encoding.slope, encoding.intercept)
+    # With an offset of zero, nibabel places the array after the extensions.
+    header.set_data_offset(0)
+
+    def create(scratch: Path) -> list[int]:
+        with scratch.open("wb") as file:
+            header.write_to(file)
+        return [int(header.get_data_offset())]
+
+    return ArraySink(
+        NAME, output.path, [SinkArray(axes, source.lengths(axes), encoding, header.endianness)], create
     )
 
 
-def nifti_target(volume: Volume, dtype: np.dtype | None, path: Path, name: str | None) -> Target:
-    import nibabel
+def _standard_axes(axes: str) -> str:
+    """The `axes` in their places, with any gaps filled.
 
-    axes, scaling = volume.axes or "", (1.0, 0.0)
-    if volume.kind == "NIfTI":
-        header, scaling = volume.header.copy(), scaling if dtype else volume.scaling
-        header.set_data_dtype(dtype or volume.dtype)
-    else:
-        others = "".join(axis for axis in reversed(axes) if axis not in "ZYX")
-        shown = "XY" + "Z" * bool("Z" in axes or others) + others
-        axes, shape = shown[::-1], lengths(volume, shown)
-        header = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
-        header.set_data_shape(shape)
-        header.set_data_dtype(dtype or unscaled_type(volume, "u1 i1 u2 i2 u4 i4 u8 i8 f4 f8"))
-        sides = [volume.voxel.get(axis, 1000.0) / 1000 for axis in "XYZ"]
-        header.set_zooms((*sides, *[1.0] * len(others))[: len(shape)])
-        header.set_sform(np.diag([*sides, 1]), "aligned")
-        header.set_xyzt_units("mm")
-    header.set_slope_inter(*scaling)
-    header.set_data_offset(0)  # for nibabel to place after the extensions
+    One of no known meaning takes the place of time if that is free.
+    """
+    others = [axis for axis in reversed(axes) if axis not in "TZCYX"]
+    time = others.pop(0) if others and "T" not in axes else "T"
+    return ("XYZ" + time + "C" + "".join(others)).rstrip("".join(set("ZTC") - set(axes)))
 
-    def create(scratch: Path) -> int:
-        with scratch.open("wb") as file:
-            header.write_to(file)
-        return int(header.get_data_offset())
 
-    return Target(axes, header.get_data_dtype(), create, scaling)
+def _set_spacing(header: Any, sides: list[float]) -> None:
+    """Give the voxels these `sides` where they are not zero, and keep their directions and the origin."""
+    affine, code = header.get_sform(coded=True)
+    for index, side in enumerate(sides):
+        if side:
+            header["pixdim"][1 + index] = side
+            if code:
+                affine[:3, index] *= side / np.linalg.norm(affine[:3, index])
+    header.set_sform(affine, code)

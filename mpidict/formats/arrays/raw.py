@@ -16,8 +16,8 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.formats.arrays.source import Box
 
-_SHORT_READ = 2**13  # bytes; a shorter read takes no less time
-_SLAB_BYTES = 2**23
+# A read of fewer bytes than this takes no less time.
+_SHORT_READ = 2**13
 
 
 def is_gzipped(path: Path) -> bool:
@@ -31,7 +31,7 @@ def open_unzipped(path: Path) -> IO[bytes]:
 
 @dataclass(frozen=True)
 class RawArray:
-    """In C order, from `offset` bytes into the file or into what it unzips to."""
+    """The array lies in C order, from `offset` bytes into the file or into what it unzips to."""
 
     path: Path
     offset: int
@@ -43,7 +43,7 @@ class RawArray:
         return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
     def checked_chunk(self) -> tuple[int, ...] | None:
-        """A `Volume`'s `chunk`. It refuses a file that is too short."""
+        """The `chunk` of a source that reads this array. A file that is too short is refused."""
         if is_gzipped(self.path):
             return (1,) * len(self.shape)
         if self.path.stat().st_size < self.stop:
@@ -52,7 +52,7 @@ class RawArray:
 
     @cached_property
     def _unzipped(self) -> IO[bytes] | None:
-        """Kept open, because gzip can only seek by reading."""
+        """This is kept open, because gzip can only seek by reading."""
         return open_unzipped(self.path) if is_gzipped(self.path) else None
 
     def read(self, box: Box) -> np.ndarray:
@@ -72,7 +72,7 @@ class RawArray:
         return np.ascontiguousarray(block[inner], self.dtype.newbyteorder("="))
 
     def write(self, write: Callable[[int, np.ndarray], None], box: Box, block: np.ndarray) -> None:
-        """Through a function that writes bytes at a position."""
+        """Write a `block` through a function that writes bytes at a position."""
         for position, piece in self._runs(box, np.ascontiguousarray(block, self.dtype)):
             write(position, piece)
 
@@ -86,20 +86,3 @@ class RawArray:
             ).ravel()
         pieces = block.reshape(len(starts), -1).view(np.uint8)
         return zip((self.offset + starts * self.dtype.itemsize).tolist(), pieces, strict=True)
-
-
-def slabs(shape: tuple[int, ...], chunk: tuple[int, ...] | None = None) -> list[Box]:
-    """Boxes of whole chunks and moderate size that make up an array, in the order of its file."""
-    sides = list(chunk or (1,) * len(shape))
-    for axis in reversed(range(len(shape))):
-        sides[axis] = min(shape[axis], sides[axis] * max(1, _SLAB_BYTES // (4 * math.prod(sides))))
-        if sides[axis] < shape[axis]:
-            break
-    counts = [-(-length // side) for length, side in zip(shape, sides, strict=True)]
-    return [
-        tuple(
-            slice(i * side, min(length, (i + 1) * side))
-            for i, side, length in zip(place, sides, shape, strict=True)
-        )
-        for place in np.ndindex(*counts)
-    ]

@@ -1,4 +1,4 @@
-"""An array in a file, and the place for one like it in a new file."""
+"""An array in a file, from which any box can be read."""
 
 import math
 from collections.abc import Callable
@@ -8,128 +8,162 @@ from typing import Any
 
 import numpy as np
 
+from mpidict.formats.arrays.encoding import Encoding
+
 Box = tuple[slice, ...]
 
-MICRONS = {"m": 1e6, "meter": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "Å": 1e-4, "inch": 25400.0}
+# This is the length of each unit in micrometres, under the names that the formats give it.
+MICRONS = {
+    name: length
+    for names, length in {
+        "m meter": 1e6,
+        "cm centimeter": 1e4,
+        "mm millimeter": 1e3,
+        "um µm μm micron microns micrometer": 1.0,
+        "nm nanometer": 1e-3,
+        "Å Angstrom angstrom": 1e-4,
+        "pm picometer": 1e-6,
+        "inch in": 25400.0,
+    }.items()
+    for name in names.split()
+}
+# A box in which an array is read through has about so many samples.
+SLAB_SAMPLES = 2**21
+# A compressed chunk with a longer side than this would be decoded again for many blocks.
+LONGEST_CHUNK = 256
 
 
 @dataclass(frozen=True)
-class Volume:
+class Location:
+    """A file and the `name` of an array in it, or a folder and the `slices` in it that make up one array."""
+
+    path: Path
+    name: str | None = None
+    slices: tuple[Path, ...] = ()
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.slices or (self.path,)
+
+    def __str__(self) -> str:
+        return f"{self.path}:{self.name}" if self.name else str(self.path)
+
+
+@dataclass(frozen=True)
+class ArraySource:
     """Everything here is in the order of the file, with the axis that varies fastest last.
 
     Attributes
     ----------
-    kind : the file's format. Only its writer looks at `header`.
-    dtype, read : of the stored samples, in native byte order. `read` takes a slice for each axis.
-    axes : a letter for each, if the file says or its format settles it. Others than Z, Y, X and C count as T does.
+    format, header : the file's format, and what its writer needs to make another file like it.
+    read : gives the samples in a box, which has a slice for each axis. `values` decodes them.
+    axes : a letter for each axis, if they are known. Letters other than Z, Y, X and C count as T does.
+    axes_declared : whether the file or its format says so. If not, they were guessed or named by the user.
     fortran : whether NumPy shows the axes in the opposite order.
-    chunk : if reading a small box costs much more than its size, the shape that is decoded at once.
-    voxel : its sides by axis, in micrometres if the file names a unit.
-    scaling : the slope and intercept that give a sample's value.
-    no_data : the sample that stands for a missing one.
+    chunk : the shape that is decoded at once, if reading a small box costs much more than its size.
+    in_memory : whether the array was decoded whole, so that only this process has it.
+    spacing : a voxel's side along each axis, in micrometres if the file names a unit.
+    respaced : whether the user has overruled the file's spacing.
+    affine : takes a voxel's indices along X, Y and Z to its place in the world, if the file says where that is.
+    alpha : a picture's transparency, which is not among its channels.
     mosaic_period : after how many pixels the colour filters of a raw frame repeat, or 1 if the file declares none.
-    doubts : what the user should hear of.
+    has_missing : whether any sample is known to be marked as missing.
+    own_metadata : in words, what describes the array and can be kept only in the same format.
+    warnings : what the user should be told about how the file is read.
     """
 
-    kind: str
+    format: str
     shape: tuple[int, ...]
-    dtype: np.dtype
+    encoding: Encoding
     read: Callable[[Box], np.ndarray]
     axes: str | None
+    axes_declared: bool = True
     fortran: bool = False
     chunk: tuple[int, ...] | None = None
-    voxel: dict[str, float] = field(default_factory=dict)
-    scaling: tuple[float, float] = (1.0, 0.0)
-    no_data: float | None = None
-    header: Any = None
+    in_memory: bool = False
+    spacing: dict[str, float] = field(default_factory=dict)
+    respaced: bool = False
+    affine: np.ndarray | None = None
+    alpha: np.ndarray | None = None
     mosaic_period: int = 1
-    doubts: tuple[str, ...] = ()
+    has_missing: bool = False
+    header: Any = None
+    own_metadata: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of_array(cls, array: np.ndarray, axes: str | None, **facts: Any) -> "ArraySource":
+        """The source of an array in memory."""
+        array = array.astype(array.dtype.newbyteorder("="), copy=False)
+        facts = {"format": "array", "encoding": Encoding(array.dtype), "axes_declared": False, **facts}
+        return cls(shape=array.shape, read=array.__getitem__, axes=axes, in_memory=True, **facts)
+
+    @property
+    def letters(self) -> str:
+        """The `axes`, once they are known."""
+        assert self.axes
+        return self.axes
+
+    @property
+    def shown_axes(self) -> str:
+        return self.letters[::-1] if self.fortran else self.letters
 
     @property
     def shown_shape(self) -> tuple[int, ...]:
         return self.shape[::-1] if self.fortran else self.shape
 
+    @property
+    def whole(self) -> Box:
+        return tuple(slice(0, length) for length in self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.encoding.dtype.itemsize
+
     def values(self, box: Box) -> np.ndarray:
-        """Scaled, and NaN where there is no data."""
-        samples = without_no_data(self.read(box), self.no_data)
-        if self.scaling == (1, 0):
-            return samples
-        slope, intercept = self.scaling
-        # float32 would lose the steps between samples beside a large intercept.
-        exact = np.float32 if abs(intercept) <= 2**16 * abs(slope) else float
-        return samples.astype(np.result_type(samples.dtype, exact)) * slope + intercept
+        return self.encoding.decode(self.read(box))
+
+    def lengths(self, axes: str) -> tuple[int, ...]:
+        """The lengths along these `axes`, which are 1 along any that the array lacks."""
+        own = dict(zip(self.letters, self.shape, strict=True))
+        return tuple(own.get(axis, 1) for axis in axes)
+
+    def in_order(self, order: str) -> str:
+        """The axes in that `order`, with any others first."""
+        return "".join(sorted(self.letters, key=order.find))
 
 
-@dataclass(frozen=True)
-class Target:
-    """How a new file holds its array.
-
-    Attributes
-    ----------
-    axes, dtype, scaling, no_data : as a `Volume` has them, but with the file's byte order.
-    create : writes all but the array into an empty file. Returns where the array begins, or in HDF5 its name.
-    finish : completes the file, given the least and greatest sample, their mean and their standard deviation.
-    extra_bytes : roughly, what the file holds beside the array.
-    """
-
-    axes: str
-    dtype: np.dtype
-    create: Callable[[Path], int | str]
-    scaling: tuple[float, float] = (1.0, 0.0)
-    no_data: float | None = None
-    finish: Callable[[Path, tuple[float, ...]], None] | None = None
-    extra_bytes: int = 0
+def guessed_axes(shape: tuple[int, ...]) -> str | None:
+    """The axes of an array that does not name them, in a format that is mostly used for images and volumes."""
+    return {2: "YX", 3: "YXC" if shape[-1:] in ((3,), (4,)) else "ZYX"}.get(len(shape))
 
 
-def without_no_data(samples: np.ndarray, no_data: float | None) -> np.ndarray:
-    """With NaN in place of `no_data`, as floats if there is any."""
-    if samples.dtype == bool:
-        return samples.view(np.uint8)
-    if no_data is None or math.isnan(no_data):
-        return samples
-    if samples.dtype.kind == "f":
-        # Programs print the lowest float32 with too few digits, or even beyond the type's range.
-        largest = float(np.finfo(samples.dtype).max)
-        extreme = abs(no_data) > 0.999 * largest
-        blank = (
-            samples * np.sign(no_data) > 0.999 * largest
-            if extreme
-            else samples == samples.dtype.type(no_data)
+def are_axes(letters: str) -> bool:
+    return set("YX") <= set(letters) <= set("TZCYX") and len(set(letters)) == len(letters)
+
+
+def rearranged(array: np.ndarray, axes: str, wanted: str) -> np.ndarray:
+    """A view of an array that has these `axes`, with the `wanted` ones. Those that come or go have length 1."""
+    common = [axis for axis in axes if axis in wanted]
+    array = array[tuple(slice(None) if axis in wanted else 0 for axis in axes)]
+    array = array.transpose([common.index(axis) for axis in wanted if axis in common])
+    return array[tuple(slice(None) if axis in common else None for axis in wanted)]
+
+
+def slabs(
+    shape: tuple[int, ...], chunk: tuple[int, ...] | None = None, samples: int = SLAB_SAMPLES
+) -> list[Box]:
+    """Boxes of whole chunks and about so many `samples` that make up an array, in the order of its file."""
+    sides = list(chunk or (1,) * len(shape))
+    for axis in reversed(range(len(shape))):
+        sides[axis] = min(shape[axis], sides[axis] * max(1, samples // math.prod(sides)))
+        if sides[axis] < shape[axis]:
+            break
+    counts = [-(-length // side) for length, side in zip(shape, sides, strict=True)]
+    return [
+        tuple(
+            slice(i * side, min(length, (i + 1) * side))
+            for i, side, length in zip(place, sides, shape, strict=True)
         )
-    else:
-        blank = samples == no_data
-    return (
-        np.where(blank, np.nan, samples.astype(np.result_type(samples.dtype, np.float32)))
-        if blank.any()
-        else samples
-    )
-
-
-def in_order(volume: Volume, letters: str) -> str:
-    """The volume's axes in the order of `letters`, any others first."""
-    assert volume.axes
-    return "".join(sorted(volume.axes, key=letters.find))
-
-
-def shown_axes(volume: Volume) -> str:
-    assert volume.axes
-    return volume.axes[::-1] if volume.fortran else volume.axes
-
-
-def lengths(volume: Volume, axes: str) -> tuple[int, ...]:
-    """Along these `axes`, and 1 along any that the volume lacks."""
-    own = dict(zip(volume.axes or "", volume.shape, strict=True))
-    return tuple(own.get(axis, 1) for axis in axes)
-
-
-def unscaled_type(volume: Volume, types: str = "") -> np.dtype:
-    """What holds the volume's values without a scaling: its own type, or the first of `types` that is as wide."""
-    dtype = np.dtype(np.uint8) if volume.dtype == bool and types else volume.dtype
-    if volume.scaling == (1, 2 ** (8 * dtype.itemsize - 1)) and dtype.kind == "i" and volume.no_data is None:
-        dtype = np.dtype(f"u{dtype.itemsize}")  # FITS's way of storing unsigned numbers
-    elif volume.scaling != (1, 0):
-        dtype = np.result_type(dtype, np.float32)
-    return next(
-        (np.dtype(one) for one in types.split() if np.can_cast(dtype, one)),
-        np.dtype(types.split()[-1]) if types else dtype,
-    )
+        for place in np.ndindex(*counts)
+    ]

@@ -13,9 +13,13 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.formats.arrays import hdf5
+from mpidict.formats.arrays.hdf5_links import Place, locate_dataset, members, resolve
+from mpidict.formats.arrays.npy import read_npy_header
+from mpidict.formats.arrays.unsupported import refuse_unsupported
 from mpidict.formats.parts import choose, refuse_name
 from mpidict.formats.tables.h5ad import is_anndata
-from mpidict.formats.tables.streams import Hdf5Stream, MatrixStream, RawStream
+from mpidict.formats.tables.streams import EncodedStream, RawStream
 from mpidict.formats.text.decoding import check_readable, read_text
 from mpidict.hdf5 import open_hdf5
 
@@ -35,6 +39,7 @@ class _Entry:
 def holds_arrays(path: Path) -> bool:
     """Whether `path` is for `read_array`, rather than a table of cells."""
     check_readable(path)
+    refuse_unsupported(path)
     return _lister(path) is not None
 
 
@@ -66,6 +71,9 @@ def read_array(path: Path, name: str | None, allow_missing: bool = False, vector
     assert lister is not None
     with reporting_damage(path):
         entries = lister(path, allow_missing)
+        if lister is _list_hdf5 and name and name.strip("/") not in entries and resolve(path, name):
+            # An array is listed once, under its first name, but may be asked for by any.
+            entries = _list_hdf5(path, allow_missing, name.strip("/"))
         if "" in entries:
             refuse_name(path, name)
             return entries[""].load()
@@ -88,13 +96,6 @@ def _lister(path: Path) -> Callable[[Path, bool], dict[str, _Entry]] | None:
     if head.startswith(b"%%MatrixMarket") or suffix == ".mtx":
         return _list_matrix_market
     return {".npz": _list_npz, ".mat": _list_matlab}.get(suffix)
-
-
-def read_npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, whether the order is Fortran's, and the type. `file` is left at the first entry."""
-    if np.lib.format.read_magic(file) == (1, 0):
-        return np.lib.format.read_array_header_1_0(file)
-    return np.lib.format.read_array_header_2_0(file)
 
 
 def _list_npy(path: Path, allow_missing: bool) -> dict[str, _Entry]:
@@ -159,50 +160,68 @@ def _list_matlab(path: Path, allow_missing: bool) -> dict[str, _Entry]:
     }
 
 
-def _list_hdf5(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+def _list_hdf5(path: Path, allow_missing: bool, only: str | None = None) -> dict[str, _Entry]:
     import h5py
 
-    def load(name: str) -> np.ndarray:
-        with open_hdf5(path) as file:
-            return np.asarray(file[name][()])
-
     entries: dict[str, _Entry] = {}
-
-    def visit(name: str, item: Any) -> None:
-        if name.startswith("#") or name.rpartition("/")[0] in entries:
-            return  # MATLAB's own bookkeeping, or a piece of a sparse matrix
-        if isinstance(item, h5py.Group):
-            if sparse := _sparse_entry(path, name, item):
-                entries[name] = sparse
-        elif isinstance(item, h5py.Dataset) and item.shape is not None:
-            matlab = item.attrs.get("MATLAB_class")
-            numeric = item.dtype.kind in NUMERIC and matlab not in (b"char", "char")
-            shape = item.shape if matlab is None else item.shape[::-1]
-            if numeric and item.ndim == 2:
-                stream = _hdf5_stream(path, name, item, matlab is not None, allow_missing)
-                entries[name] = _Entry(shape, numeric, lambda: stream)
-            else:
-                entries[name] = _Entry(shape, numeric, partial(load, name))
-
     with open_hdf5(path) as file:
-        file.visititems(visit)
+        for name, item in [(only, file[only])] if only else members(file):
+            # MATLAB's own bookkeeping and the pieces of a sparse matrix are no arrays of the user's.
+            if name.startswith("#") or name.rpartition("/")[0] in entries:
+                continue
+            if isinstance(item, h5py.Group) and (sparse := _sparse_entry(path, name, item)):
+                entries[name] = sparse
+            elif isinstance(item, h5py.Dataset) and item.shape is not None:
+                matlab = item.attrs.get("MATLAB_class")
+                numeric = item.dtype.kind in NUMERIC and matlab not in (b"char", "char")
+                load = partial(_load_hdf5, path, name, matlab is not None, allow_missing)
+                entries[name] = _Entry(item.shape if matlab is None else item.shape[::-1], numeric, load)
     return entries
 
 
-def _hdf5_stream(path: Path, name: str, dataset: Any, transposed: bool, allow_missing: bool) -> MatrixStream:
-    """Where the bytes are a plain array they are read directly: the library serves one thread at a time."""
+def _load_hdf5(path: Path, name: str, transposed: bool = False, allow_missing: bool = False) -> Any:
+    """A matrix of numbers comes as a stream, and any other dataset whole.
+
+    Where the bytes are a plain array they are read directly, since the library serves one thread at a time.
+    """
     import h5py
 
-    common = path, dataset.shape[:: -1 if transposed else 1], dataset.dtype.newbyteorder("="), allow_missing
-    plain = (
-        dataset.id.get_create_plist().get_layout() == h5py.h5d.CONTIGUOUS
-        and not dataset.external
-        and dataset.id.get_storage_size() == dataset.nbytes > 0
-        and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
-    )
-    if plain:
-        return RawStream(*common, dataset.dtype, dataset.id.get_offset(), transposed)
-    return Hdf5Stream(*common, name, transposed, dataset.chunks)
+    place = locate_dataset(path, name)
+
+    @contextmanager
+    def opened() -> Iterator[Any]:
+        with open_hdf5(place.file) as file:
+            yield file[place.name]
+
+    with opened() as dataset:
+        if dataset.dtype.kind not in NUMERIC:
+            return np.asarray(dataset[()])
+        encoding, shape = hdf5.encoding_of(dataset), dataset.shape[:: -1 if transposed else 1]
+        if dataset.ndim != 2:
+            return encoding.decode(np.asarray(dataset[()], encoding.dtype))
+        is_plain = (
+            encoding.is_plain
+            and dataset.id.get_create_plist().get_layout() == h5py.h5d.CONTIGUOUS
+            and not dataset.external
+            and dataset.id.get_storage_size() == dataset.nbytes > 0
+            and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+        )
+        if is_plain:
+            return RawStream(
+                place.file,
+                shape,
+                encoding.dtype,
+                allow_missing,
+                dataset.dtype,
+                dataset.id.get_offset(),
+                transposed,
+            )
+        return EncodedStream.of(path, shape, allow_missing, opened, encoding, transposed, dataset.chunks)
+
+
+def _read_whole(place: Place) -> np.ndarray:
+    with open_hdf5(place.file) as file:
+        return file[place.name][()]
 
 
 def _sparse_entry(path: Path, name: str, group: Any) -> _Entry | None:
@@ -221,8 +240,8 @@ def _sparse_entry(path: Path, name: str, group: Any) -> _Entry | None:
     def load() -> Any:
         from scipy.sparse import csc_array, csr_array
 
-        with open_hdf5(path) as file:
-            data, indices, pointers = (file[name][piece][()] for piece in pieces)
+        places = [locate_dataset(path, f"{name}/{piece}") for piece in pieces]
+        data, indices, pointers = map(_read_whole, places)
         layout = csc_array if by_column else csr_array
         return layout((data, indices.astype(np.int64), pointers.astype(np.int64)), shape=shape)
 

@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from mpidict.errors import InputError, MissingValueError
-from mpidict.hdf5 import open_hdf5
+from mpidict.formats.arrays.encoding import Encoding
 from mpidict.network.workers import Workers
 
 _COLUMN_GRAIN = 1024  # rows; in a file laid out by columns, every read costs a seek for each column
@@ -205,12 +205,30 @@ class RawStream(MatrixStream):
 
 
 @dataclass(frozen=True)
-class Hdf5Stream(MatrixStream):
-    """A dataset of an HDF5 file that only the library can read, as when it is chunked."""
+class EncodedStream(MatrixStream):
+    """An array that only its library can read, as when it is chunked, or whose samples must be decoded.
 
-    name: str
-    transposed: bool  # as MATLAB stores its matrices
-    chunks: tuple[int, int] | None
+    `opened` holds it open as something that can be sliced. It is `transposed` if it is stored as MATLAB's are.
+    """
+
+    opened: Callable[[], AbstractContextManager[Any]]
+    encoding: Encoding
+    transposed: bool
+    chunks: tuple[int, ...] | None
+
+    @classmethod
+    def of(
+        cls,
+        path: Path,
+        shape: tuple[int, int],
+        allow_missing: bool,
+        opened: Callable[[], AbstractContextManager[Any]],
+        encoding: Encoding,
+        transposed: bool,
+        chunks: tuple[int, ...] | None,
+    ) -> "EncodedStream":
+        dtype = np.result_type(encoding.value_type, np.float32) if encoding.has_marks else encoding.value_type
+        return cls(path, shape, dtype, allow_missing, opened, encoding, transposed, chunks)
 
     def grain(self) -> int:
         return self.chunks[self.transposed] if self.chunks else _COLUMN_GRAIN if self.transposed else 1
@@ -219,8 +237,8 @@ class Hdf5Stream(MatrixStream):
     def _reader(self) -> Iterator[RowReader]:
         def read(start: int, into: np.ndarray) -> None:
             rows = slice(start, start + len(into))
-            into[:] = dataset[:, rows].T if self.transposed else dataset[rows]
+            samples = array[:, rows].T if self.transposed else array[rows]
+            into[:] = self.encoding.decode(np.asarray(samples, self.encoding.dtype))
 
-        with open_hdf5(self.path) as file:
-            dataset = file[self.name]
+        with self.opened() as array:
             yield read

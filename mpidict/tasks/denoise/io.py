@@ -1,62 +1,60 @@
 """The way of a denoise run from files to files."""
 
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from mpidict.errors import InputError
 from mpidict.network.layout import Layout
 from mpidict.network.ranks import Ranks
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
+from mpidict.tasks.denoise.conventions import Conventions
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Listing
 from mpidict.tasks.denoise.files.open_files import OpenFiles
-from mpidict.tasks.denoise.inputs import Inputs
 from mpidict.tasks.denoise.job import DenoiseJob, footprint
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.plan import Plan, Workload
 
 
-def plan(files: DenoiseFiles, settings: DenoiseSettings, layout: Layout, world: Ranks) -> Plan:
-    """The whole way from noisy files to denoised ones. Collective."""
-    listing = world.on_root(lambda: Listing(files))
-    opened: list[OpenFiles] = []
+def plan(
+    files: DenoiseFiles,
+    settings: DenoiseSettings,
+    layout: Layout,
+    world: Ranks,
+    conventions_of: Callable[[dict[str, Any] | None], Conventions],
+) -> Plan:
+    """The whole way from noisy files to denoised ones. Collective.
 
-    def open_files(directory: RunDirectory, stored: Archive | None) -> Workload:
-        opened.append(pages := OpenFiles(listing, files, settings, directory, stored, world))
-        world.on_root(lambda: len(pages.training()))
-        world.on_root(pages.check_pure_noise)
-        inputs = Inputs(
-            pages.facts,
-            pages.load,
-            pages.training,
-            pages.atoms,
-            pure_noise=lambda: pages.pure_noise,
-            sigma_store=pages.sigma_store if files.save_sigma else None,
-        )
+    `conventions_of` is given the values of any stored run that is taken up.
+    """
+    listing, opened = world.on_root(lambda: Listing(files)), None
+
+    def open_files(directory: RunDirectory, stored: Archive | None) -> OpenFiles:
+        nonlocal opened
+        if opened is None:
+            opened = OpenFiles(
+                listing, files, settings, directory, conventions_of(stored.values if stored else None), world
+            )
+            _check_same_frames(opened, stored)
+        return opened
+
+    def workload(directory: RunDirectory, stored: Archive | None) -> Workload:
+        inputs = (frames := open_files(directory, stored)).inputs()
         return Workload(
-            lambda network: DenoiseJob(network, settings, inputs, pages), footprint(settings, pages.atoms)
+            lambda network: DenoiseJob(network, settings, inputs, frames), footprint(settings, inputs.atoms)
         )
 
     def deliver(result: Archive, directory: RunDirectory, world: Ranks) -> dict[str, Any]:
-        """The last rank draws the report, and loads Matplotlib while the first writes."""
-        pages = opened[0] if opened else OpenFiles(listing, files, settings, directory, result, world)
-        draws = world.rank == world.size - 1
-        if draws:
-            import_module("mpidict.tasks.denoise.report")
-        own, preview = pages.write(result)
-        records = [
-            record for _, record in sorted(item for theirs in world.allgather(own) for item in theirs.items())
-        ]
-        previews = world.alltoall({world.size - 1: preview} if preview else {})
-
-        def draw() -> None:
-            if draws:
-                from mpidict.tasks.denoise.report import draw_report
-
-                draw_report(directory.report, result, records[-1], previews[0])
-
-        world.raise_collectively(draw)
+        frames = open_files(directory, result)
+        # The last rank draws the report, and loads Matplotlib while the first writes.
+        report = import_module("mpidict.tasks.denoise.report") if world.rank == world.size - 1 else None
+        records, preview = frames.write(result)
+        world.raise_collectively(
+            lambda: report and report.draw_report(directory.report, result, records[-1], preview)
+        )
         return _summary(result, records, estimated=settings.sigma is None and not files.sigma_map)
 
     return Plan(
@@ -64,10 +62,20 @@ def plan(files: DenoiseFiles, settings: DenoiseSettings, layout: Layout, world: 
         listing.inputs,
         listing.outputs,
         settings.layout(layout),
-        open_files,
+        workload,
         deliver,
         listing.identity,
     )
+
+
+def _check_same_frames(opened: OpenFiles, stored: Archive | None) -> None:
+    """A TIFF stack, say, is read as pages for one type of output and as a volume for another."""
+    for record, facts in zip(stored.values["pages"] if stored else (), opened.facts, strict=False):
+        if record and tuple(record["shape"]) != facts.shape:
+            raise InputError(
+                f"the stored run read {facts.name} in frames of shape {tuple(record['shape'])}, and for this "
+                f"output they are {facts.shape}; name an output of the earlier type, or pass --overwrite"
+            )
 
 
 def _summary(result: Archive, records: list[dict[str, Any]], estimated: bool) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What one rank finds out about a page before all of them work on it: its sensor, its noise, and what to learn from."""
+"""What one rank finds out about a frame before all work on it: its sensor, its noise, and what to learn from."""
 
 import math
 from collections.abc import Sequence
@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from mpidict.compat import denoise_runs as released
 from mpidict.errors import InputError
-from mpidict.tasks.denoise.blocks.pixels import Pixels, Source, nominal_peak
-from mpidict.tasks.denoise.inputs import Inputs, PageFacts
+from mpidict.tasks.denoise.blocks.pixels import FrameSource, Pixels, nominal_peak
+from mpidict.tasks.denoise.inputs import FrameFacts, Inputs
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.noise.estimation import Sample, estimated_noise, given_noise, noise_from_reference
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
-from mpidict.tasks.denoise.noise.normalizing import model_for_page
+from mpidict.tasks.denoise.noise.normalizing import model_for_frame
 from mpidict.tasks.denoise.noise.sensor import Sensor, find_least_mark
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.denoise.survey import choose_regions, has_solid_hole
@@ -23,12 +22,12 @@ from mpidict.tasks.denoise.survey import choose_regions, has_solid_hole
 # With less noise than this, in steps of an output of whole numbers, rounding undoes most of the gain.
 _ROUNDED_AWAY = 0.9
 # Of a series of frames, at most so many are measured for one estimate of their noise.
-MOST_POOLED_PAGES = 8
+MOST_POOLED_FRAMES = 8
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What all ranks are told of a page. It is `in_memory` if only the rank that loaded it can read it."""
+    """What all ranks are told of a frame. It is `in_memory` if only the rank that loaded it can read it."""
 
     sensor: Sensor
     noise: NoiseModel
@@ -39,23 +38,25 @@ class Findings:
 
 @dataclass(frozen=True)
 class Preparation:
-    """The `findings`, and what stays on this rank: the page's `source`, and the `images` to learn from."""
+    """The `findings`, and what stays on this rank: the frame's `source`, and the `images` to learn from."""
 
     findings: Findings
-    source: Source
+    source: FrameSource
     images: list[NormalizedImage]
 
 
-def prepare_page(
-    inputs: Inputs, number: int, settings: DenoiseSettings, stored: dict[str, Any], as_released: bool
+def prepare_frame(
+    inputs: Inputs, number: int, settings: DenoiseSettings, stored: dict[str, Any]
 ) -> Preparation:
-    """For page `number`. A run that resumes keeps the sensor and the noise that it has `stored`."""
-    facts, source = inputs.pages[number], inputs.load(number)
+    """Prepare frame `number`. A run that resumes keeps the sensor and the noise that it has `stored`."""
+    facts, source = inputs.frames[number], inputs.load(number)
     regions = [source[region] for region in choose_regions(source)]
-    if stored or as_released:
-        sensor = Sensor(**stored.get("sensor", {}))
-    else:
-        sensor = find_sensor(regions, facts, settings.nodata)
+    method = inputs.conventions.method
+    sensor = (
+        Sensor(**stored.get("sensor", {}))
+        if stored or method
+        else find_sensor(regions, facts, settings.nodata)
+    )
     if isinstance(source, Pixels) and sensor.period == 1:
         # The guess at the unknown pixels is made once, so that all tiles share it.
         source = sensor.marked(source).interpolated()
@@ -66,8 +67,8 @@ def prepare_page(
     warnings: list[str] = []
     if "noise" in stored:
         noise = NoiseModel.from_json(stored["noise"])
-    elif as_released:
-        noise = released.released_noise(sample.regions[0], settings.sigma, unit)
+    elif method:
+        noise = method.noise(sample.regions[0], settings.sigma, unit)
     else:
         noise, warnings = _model_noise(inputs, number, settings, sample, sensor, source.masked, unit)
         warnings += [_solid_mask_warning(facts.name)] * has_solid_hole(regions, facts.shape)
@@ -78,24 +79,26 @@ def prepare_page(
     )
 
 
-def find_sensor(regions: Sequence[Pixels], facts: PageFacts, nodata: float | None) -> Sensor:
+def find_sensor(regions: Sequence[Pixels], facts: FrameFacts, nodata: float | None) -> Sensor:
     return Sensor(find_least_mark(regions, facts.integers), nodata, facts.mosaic_period)
 
 
 def sample_of(regions: Sequence[Pixels], sensor: Sensor, shape: tuple[int, ...]) -> Sample:
-    """From `regions` of pages of that `shape`, as they were read."""
+    """The sample that is made of `regions` of frames of that `shape`, as they were read."""
     folded = [sensor.folded(sensor.marked(region)).interpolated() for region in regions]
     return Sample(folded, sensor.folded_shape(shape)[:-1])
 
 
-def pooled_regions(pages: Sequence[Source]) -> list[Pixels]:
-    """The regions that are surveyed of some of the `pages`, from the first to the last."""
-    chosen = np.unique(np.linspace(0, len(pages) - 1, MOST_POOLED_PAGES).round().astype(int)).tolist()
-    return [pages[number][region] for number in chosen for region in choose_regions(pages[number])]
+def pooled_regions(frames: Sequence[FrameSource]) -> list[Pixels]:
+    """The regions that are surveyed of some of the `frames`, from the first to the last."""
+    chosen = np.unique(np.linspace(0, len(frames) - 1, MOST_POOLED_FRAMES).round().astype(int)).tolist()
+    return [frames[number][region] for number in chosen for region in choose_regions(frames[number])]
 
 
-def measure_noise(sample: Sample, sensor: Sensor, asked: str, pure_noise: Sequence[Source]) -> NoiseEstimate:
-    """From any pages of `pure_noise`, or else from the `sample`, in the way that the option `noise` has `asked`."""
+def measure_noise(
+    sample: Sample, sensor: Sensor, asked: str, pure_noise: Sequence[FrameSource]
+) -> NoiseEstimate:
+    """Measure any frames of `pure_noise`, or else the `sample` in the way that the option `noise` has `asked`."""
     if not pure_noise:
         return estimated_noise(sample, asked)
     return noise_from_reference(sample, sample_of(pooled_regions(pure_noise), sensor, pure_noise[0].shape))
@@ -111,7 +114,7 @@ def _model_noise(
     unit: float | None,
 ) -> tuple[NoiseModel, list[str]]:
     """The model, and any warning about it."""
-    facts, given_level = inputs.pages[number], _typical_given_sigma(sample.regions)
+    facts, given_level = inputs.frames[number], _typical_given_sigma(sample.regions)
     is_outside = all(region.roi is not None and not region.roi.any() for region in sample.regions)
     sigma = 0.0 if is_outside else settings.sigma if given_level is None else given_level
     if sigma is not None:
@@ -122,19 +125,15 @@ def _model_noise(
         estimate = measure_noise(
             sample, sensor, "white" if unit else settings.noise or "auto", inputs.pure_noise()
         )
-    found = model_for_page(estimate, sample, settings.strength or 1.0, masked, unit)
+    found = model_for_frame(estimate, sample, settings.strength or 1.0, masked, unit)
     model = replace(found.model, given_level=given_level or None)
     # A sigma of zero asks only for holes to be filled.
     if unit or is_outside or (masked and sigma == 0):
         return model, []
     if found.warning:
         return model, [found.warning.format(name=facts.name)]
-    if (
-        model.sigma
-        and facts.rounded
-        and facts.integers
-        and found.median_sigma < _ROUNDED_AWAY * facts.integers.step
-    ):
+    step = facts.integers.step if facts.rounded and facts.integers else 0
+    if model.sigma and found.median_sigma < _ROUNDED_AWAY * step:
         return model, [
             f"the noise of {facts.name} is less than one step of its whole numbers, so rounding throws much of the "
             "gain away and may change the total: pass --dtype float32, or in Python an array of floats"
@@ -160,9 +159,9 @@ def _solid_mask_warning(name: str) -> str:
 
 
 def _images_to_learn_from(
-    others: Sequence[Source], sample: Sample, noise: NoiseModel
+    others: Sequence[FrameSource], sample: Sample, noise: NoiseModel
 ) -> list[NormalizedImage]:
-    """The page's own regions, or those of any `others`, which are brought to the page's scale whatever their own."""
+    """The frame's own regions, or those of any `others`, which are brought to the frame's scale whatever their own."""
     if not others:
         return [NormalizedImage(region, noise) for region in sample.regions]
     if any(len(other.shape) - 1 != len(sample.shape) for other in others):
@@ -171,6 +170,6 @@ def _images_to_learn_from(
     for other in others:
         theirs = sample_of([other[region] for region in choose_regions(other)], Sensor(), other.shape)
         unit = scale * nominal_peak(theirs.regions[0].values)
-        model = model_for_page(given_noise(theirs, 0.0), theirs, 1.0, False, unit).model
+        model = model_for_frame(given_noise(theirs, 0.0), theirs, 1.0, False, unit).model
         images += [NormalizedImage(region, model) for region in theirs.regions]
     return images

@@ -1,10 +1,11 @@
-"""The part of a page that the report shows."""
+"""The part of a frame that the report shows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from mpidict.tasks.denoise.blocks.frames import Geometry
 from mpidict.tasks.denoise.blocks.tiling import Region
 
 _SIDE = {2: 512, 3: 384}
@@ -14,7 +15,7 @@ _SIDE = {2: 512, 3: 384}
 class Preview:
     """Views from 0 to 1: the middle of an image, or the three middle slices of a volume.
 
-    What was `removed` is magnified about mid-grey. `space` has the letters of the page's axes.
+    What was `removed` is magnified about mid-grey.
     """
 
     noisy: list[np.ndarray]
@@ -22,21 +23,18 @@ class Preview:
     removed: list[np.ndarray]
     clean: list[np.ndarray]
     cropped: bool
-    space: str
-    elongation: float
+    geometry: Geometry
 
     @classmethod
     def of(
         cls,
-        shape: Sequence[int],
+        geometry: Geometry,
         noisy: Callable[[Region], np.ndarray],
         denoised: Callable[[Region], np.ndarray],
         clean: Callable[[Region], np.ndarray] | None,
         eight_bit: bool,
-        space: str = "YX",
-        elongation: float = 1.0,
     ) -> "Preview":
-        sides, most = shape[:-1], _SIDE[len(shape) - 1]
+        sides, most = geometry.lengths, _SIDE[len(geometry.axes)]
         middle = [slice(start := max(0, (side - most) // 2), min(side, start + most)) for side in sides]
 
         def views(read: Callable[[Region], np.ndarray]) -> list[np.ndarray]:
@@ -70,6 +68,5 @@ class Preview:
             [0.5 + view / span for view in removed],
             shown(views(clean)) if clean else [],
             max(sides) > most,
-            space,
-            elongation,
+            geometry,
         )

@@ -14,7 +14,7 @@ _MOST_ATOMS = 400
 
 
 def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Preview) -> None:
-    """Of the last page, to which the stored dictionary belongs."""
+    """Draw the report of the last frame, to which the stored dictionary belongs."""
     run, n_atoms = result.values["run"]["summary"], result.shapes["dictionary"][0]
     size, volume = record.get("patch_shape", [record["patch_size"]] * 2), len(preview.noisy) > 1
     title = (
@@ -41,10 +41,10 @@ def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Pr
             for across, view in enumerate(views):
                 panel, plane = (
                     axes[names[across][column]],
-                    preview.space[:across] + preview.space[across + 1 :],
+                    preview.geometry.axes[:across] + preview.geometry.axes[across + 1 :],
                 )
                 show_picture(panel, view, f"{label}: {plane}" if volume else label)
-                panel.set_aspect(preview.elongation if across else 1)
+                panel.set_aspect(preview.geometry.elongation if across else 1)
         for name in "GHEF":  # These need room for their labels.
             box = axes[name].get_position()
             axes[name].set_position((box.x0 + 0.055, box.y0, box.width - 0.055, box.height))
@@ -55,7 +55,7 @@ def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Pr
         show_picture(axes["D"], mosaic(atoms[:, atoms.shape[1] // 2]), label)
         noise = NoiseModel.from_json(result.values["noise"]) if "noise" in result.values else None
         _plot_level_function(axes["G"], noise, record["sigma"])
-        _plot_spectrum(axes["H"], noise, preview.space)
+        _plot_spectrum(axes["H"], noise, preview.geometry.axes)
         _plot_learning(axes["E"], result.values["objective"])
         _plot_coding(axes["F"], result.values["errors"], result.values.get("solver"), run["agents"])
 

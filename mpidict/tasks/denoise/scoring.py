@@ -1,10 +1,8 @@
 """Test noise, and how close an image is to a clean one."""
 
-import math
-
 import numpy as np
 
-from mpidict.tasks.denoise.noise.sensor import equal_to
+from mpidict.formats.arrays.encoding import equal_to
 
 # So many rows are taken at a time, so that a large image is not copied whole in float64.
 _STRIP = 256
@@ -13,7 +11,7 @@ _STRIP = 256
 def add_noise(
     pixels: np.ndarray, sigma: float, seed: int | list[int], nodata: float | None = None
 ) -> np.ndarray:
-    """In floating point and not clipped, as published results have it. Pixels that are `nodata` stay so."""
+    """Add white noise in floating point and unclipped, as published results do. Pixels that are `nodata` stay so."""
     random = np.random.default_rng(seed)
     noisy = pixels.astype(np.result_type(pixels.dtype, np.float32))
     for start in range(0, len(noisy), _STRIP):
@@ -22,14 +20,12 @@ def add_noise(
     return noisy if nodata is None else np.where(equal_to(pixels, nodata), pixels, noisy)
 
 
-def psnr(pixels: np.ndarray, clean: np.ndarray, peak: float) -> float:
-    """In dB, over the pixels that are finite in `clean`. Those of `pixels` that are not count as zero."""
-    error = count = 0.0
-    for start in range(0, len(clean), _STRIP):
-        rows = slice(start, start + _STRIP)
-        known = np.isfinite(clean[rows])
-        differences = (
-            np.nan_to_num(pixels[rows][known].astype(float), posinf=0, neginf=0) - clean[rows][known]
-        )
-        error, count = error + float(differences @ differences), count + len(differences)
-    return 10 * math.log10(peak**2 * count / error) if error else math.inf
+def squared_errors(clean: np.ndarray, noisy: np.ndarray, result: np.ndarray) -> np.ndarray:
+    """The summed squared errors of `noisy` and of the `result`, and the number of pixels that they are summed over.
+
+    Those are the pixels that are finite in both `clean` and the result. A noisy one that is not counts as zero.
+    """
+    known = np.isfinite(clean) & np.isfinite(result)
+    truth = clean[known].astype(float)
+    errors = (np.nan_to_num(one[known], posinf=0, neginf=0) - truth for one in (noisy, result))
+    return np.array([*(error @ error for error in errors), truth.size])

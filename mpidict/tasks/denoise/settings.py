@@ -22,7 +22,7 @@ PAPER_LEARNING = SolverSettings("diffusion", rounds=300, step=0.7)
 
 @dataclass(frozen=True)
 class DenoiseSettings:
-    """`sigma` and `alpha` are in the image's units. None leaves a choice to the pipeline."""
+    """`sigma` and `alpha` are in the image's units. None leaves a choice to the schedule."""
 
     sigma: float | None = None
     quality: str = "best"

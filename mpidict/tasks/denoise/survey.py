@@ -1,4 +1,4 @@
-"""Looking a page over before it is denoised: the parts on which its noise is measured and its atoms are learned."""
+"""Looking a frame over before it is denoised: the parts on which its noise is measured and its atoms are learned."""
 
 import itertools
 import math
@@ -6,18 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpidict.tasks.denoise.blocks.pixels import Pixels, Source
+from mpidict.tasks.denoise.blocks.pixels import FrameSource, Pixels
 from mpidict.tasks.denoise.blocks.tiling import Region, Tiling
 
-# A page on disk is read whole if it has at most so many samples. Of a larger one, the second number is read.
+# A frame on disk is read whole if it has at most so many samples. Of a larger one, the second number is read.
 _MOST_READ_WHOLE, _SAMPLES_SURVEYED = 2**22, 3 * 2**20
 _REGION_SIDES = {2: (256, 256), 3: (20, 64, 64)}
-# A hole that is this many pixels across in every direction, or a third of the page, is too wide to be filled.
+# A hole that is this many pixels across in every direction, or a third of the frame, is too wide to be filled.
 _WIDEST_HOLE = 16
 
 
-def choose_regions(source: Source) -> list[Region]:
-    """The page, or regions from all over a large one. With a region of interest, they keep to that."""
+def choose_regions(source: FrameSource) -> list[Region]:
+    """The frame, or regions from all over a large one. With a region of interest, they keep to that."""
     *sides, _ = source.shape
     whole = tuple(slice(0, side) for side in sides)
     if not isinstance(source, Pixels) and math.prod(source.shape) > _MOST_READ_WHOLE:
@@ -49,7 +49,7 @@ def _scattered_regions(shape: Sequence[int]) -> list[Region]:
     return regions
 
 
-def _regions_of_interest(source: Source) -> list[Region]:
+def _regions_of_interest(source: FrameSource) -> list[Region]:
     """Tiles from all over the region of interest, with a preference for full ones. None if there is no such region."""
     *sides, channels = source.shape
     side = _REGION_SIDES[len(sides)][-1]
@@ -66,7 +66,7 @@ def _regions_of_interest(source: Source) -> list[Region]:
 
 
 def has_solid_hole(regions: Sequence[Pixels], shape: Sequence[int]) -> bool:
-    """Whether the mask of a page of `shape` covers a box that is too large to be filled from its surroundings."""
+    """Whether the mask of a frame of `shape` covers a box that is too large to be filled from its surroundings."""
     for region in regions:
         if region.holes is None:
             continue

@@ -10,9 +10,10 @@ import numpy as np
 from mpidict.formats.tables.codes import NpyLayout, NpzLayout
 from mpidict.network.ranks import Ranks
 from mpidict.network.workers import Workers
-from mpidict.store.blockwise import Checksum, SharedFile, fill, reserved, write_hdf5
+from mpidict.store.checksum import Checksum
+from mpidict.store.shared_output import SharedFile, SharedOutput, reserve
 from mpidict.store.spool import Spooled, SpooledBlock
-from mpidict.store.writing import reporting
+from mpidict.store.writing import write_blocks
 
 SUFFIXES = (".npy", ".npz", ".h5", ".hdf5")
 
@@ -51,7 +52,7 @@ class CodeWriter:
         codes = self._codes
         like = np.broadcast_to(np.zeros((), codes.dtype), codes.shape)
         blocks = [(block.rows.start, partial(self._dense, block)) for block in codes.blocks]
-        write_hdf5(path, self._ranks, self._workers, {"kind": "codes"}, "codes", like, blocks)
+        write_blocks(path, self._ranks, self._workers, {"kind": "codes"}, "codes", like, blocks)
 
     def _write_npy(self, path: Path) -> None:
         codes = self._codes
@@ -66,8 +67,9 @@ class CodeWriter:
                 codes.blocks,
             )
 
-        with reserved(path, self._ranks, layout.stop) as scratch:
-            fill(scratch, path, self._ranks, own_part)
+        with SharedOutput(path.resolve(), self._ranks) as output:
+            output.lay_out(partial(reserve, size=layout.stop))
+            output.fill(own_part)
 
     def _write_npz(self, path: Path) -> None:
         codes, ranks = self._codes, self._ranks
@@ -109,10 +111,10 @@ class CodeWriter:
             start = [write_start(file)] if ranks.is_root else []
             return joined(start + self._workers.each(partial(write_block, file), range(len(counts))))
 
-        def close() -> None:
-            with reporting(path):
-                layout.close(scratch, {name: whole.crc for name, whole in joined(parts).items()})
+        def close(scratch: Path) -> None:
+            layout.close(scratch, {name: whole.crc for name, whole in joined(parts).items()})
 
-        with reserved(path, ranks, layout.stop) as scratch:
-            parts = ranks.gather(fill(scratch, path, ranks, own_part))
-            ranks.on_root(close)
+        with SharedOutput(path.resolve(), ranks) as output:
+            output.lay_out(partial(reserve, size=layout.stop))
+            parts = ranks.gather(output.fill(own_part))
+            output.on_root(close)

@@ -23,9 +23,9 @@ from mpidict.network.ranks import Ranks
 from mpidict.network.workers import Workers, cores_per_rank
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
+from mpidict.store.shared_output import reporting, reserve
 from mpidict.store.spool import Spooled
 from mpidict.store.visibility import check_shared
-from mpidict.store.writing import reporting, reserve
 from mpidict.tasks.dictionary.code_files import SUFFIXES, CodeWriter
 from mpidict.tasks.dictionary.encoding import EncodeJob
 from mpidict.tasks.dictionary.job import KIND, LearnJob, make_learner

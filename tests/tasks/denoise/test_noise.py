@@ -10,12 +10,13 @@ from skimage import data
 
 from mpidict import denoise
 from mpidict.formats.arrays.pictures import read_pages
+from mpidict.tasks.denoise.blocks.frames import Geometry
 from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.filters.training import cosine_atoms
-from mpidict.tasks.denoise.inputs import Inputs, PageFacts
+from mpidict.tasks.denoise.inputs import FrameFacts, Inputs
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.stabilizing import Stabilizer, VarianceCurve
-from mpidict.tasks.denoise.preparation import prepare_page
+from mpidict.tasks.denoise.preparation import prepare_frame
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from tests.references import noisy_photo, psnr
 
@@ -30,8 +31,10 @@ def quick(image, sigma=None, **options):
 
 def model_of(image, **settings):
     pixels = Pixels(np.atleast_3d(image))
-    inputs = Inputs([PageFacts("the image", pixels.shape)], lambda _: pixels)
-    return prepare_page(inputs, 0, DenoiseSettings(**settings), {}, False).findings.noise
+    inputs = Inputs(
+        [FrameFacts("the image", Geometry("YX", image.shape[:2]), pixels.shape[2])], lambda _: pixels
+    )
+    return prepare_frame(inputs, 0, DenoiseSettings(**settings), {}).findings.noise
 
 
 def rms(values):
@@ -167,9 +170,8 @@ def test_something_very_bright_and_a_mask_leave_the_denoising_on(bright, height,
     assert rms(result - clean) < 3.5 and abs(result[3, 3] - clean[3, 3]) < 10
 
 
-@pytest.mark.filterwarnings("ignore:some of what is removed")
 def test_nan_infinity_and_masked_values_are_left_out_and_stay():
-    clean, noisy = noisy_photo(64, 10, colour=True)
+    clean, noisy = noisy_photo(96, 10, colour=True)
     noisy[:20, :30], noisy[40, 40, 1], noisy[50, 9, 0] = np.nan, np.inf, np.nan
     known, result = np.isfinite(noisy), quick(noisy)
     np.testing.assert_array_equal(result[~known], noisy[~known])

@@ -13,7 +13,7 @@ from mpidict.errors import InputError
 from mpidict.network.ranks import Ranks
 from mpidict.network.workers import Workers
 from mpidict.store import spool
-from mpidict.store.blockwise import Checksum
+from mpidict.store.checksum import Checksum
 from mpidict.store.reading import Archive
 from mpidict.store.spool import Spool, Spooled, as_entries
 from mpidict.tasks.dictionary.code_files import CodeWriter

@@ -4,7 +4,6 @@ from mpidict.formats.arrays.pictures.arrays import page_from_array
 from mpidict.formats.arrays.pictures.files import (
     check_output,
     find_images,
-    read_mask,
     read_pages,
     write_pages,
 )
@@ -23,7 +22,6 @@ __all__ = [
     "check_output",
     "find_images",
     "page_from_array",
-    "read_mask",
     "read_pages",
     "with_alpha_as_data",
     "with_pixels",

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.formats.arrays.npy import read_npy_header, write_npy_header
 from mpidict.formats.arrays.pictures.page import Page, Storage, check_size, make_page
 from mpidict.formats.arrays.pictures.raster import rescaled, same_units
-from mpidict.formats.tables.binary import read_npy_header
 
 RAW_SHAPE = (1024, 1536, 1)
 RAW_BYTES = 2 * math.prod(RAW_SHAPE)
@@ -61,9 +61,7 @@ def write_npy(path: Path, pixels: list[np.ndarray], like: list[Page]) -> None:
     shape, dtype = _array_form(like[0])
     shape = shape if len(like) == 1 else (len(like), *shape)
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
-        )
+        write_npy_header(file, shape, dtype)
         for values, page in zip(pixels, like, strict=True):
             for strip in same_units(values, page, orientation=1).strips():
                 file.write(strip.tobytes())

@@ -1,18 +1,17 @@
 """Choosing the reader by a file's content and the writer by its extension."""
 
-import logging
 import stat
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.formats.arrays.decoding import decoding, quiet_libraries
 from mpidict.formats.arrays.pictures import arrays, jpeg, png, tiff
 from mpidict.formats.arrays.pictures.page import Page
+from mpidict.formats.arrays.unsupported import refuse_unsupported
 from mpidict.formats.atomic import replacing
 
 
@@ -38,6 +37,7 @@ _TIFF = _Format("TIFF", (".tif", ".tiff"), tiff.SIGNATURES, tiff.read_tiff, tiff
 _NPY = _Format("NumPy", (".npy",), (b"\x93NUMPY",), arrays.read_npy, arrays.write_npy, arrays.npy_cannot_hold)
 _RAW = _Format("van Hateren", (".iml", ".imc"), (), arrays.read_raw, arrays.write_raw, arrays.raw_cannot_hold)
 _FORMATS = (_PNG, _JPEG, _TIFF, _NPY, _RAW)
+SUFFIXES = tuple(suffix for form in _FORMATS for suffix in form.suffixes)
 
 
 def _named(path: Path) -> _Format | None:
@@ -51,59 +51,17 @@ def _recognise(path: Path) -> _Format:
     if status.st_size == 0:
         raise InputError("the file is empty")
     with path.open("rb") as file:
-        start = file.read(132)
-    if start[128:] == b"DICM" or (
-        path.suffix.lower() in (".dcm", ".dicom", ".ima") and not start.startswith(png.SIGNATURE)
-    ):
-        raise InputError("it is DICOM; convert the series to NIfTI first, as with `dcm2niix FOLDER`")
+        start = file.read(16)
+    refuse_unsupported(path)
     found = next((form for form in _FORMATS if start.startswith(form.signatures)), None)
     # Raw samples have no signature, and may happen to begin with another format's.
     if _named(path) is _RAW and (found is None or status.st_size == arrays.RAW_BYTES):
         return _RAW
     if found is None:
         raise InputError(
-            "it is not a PNG, JPEG, TIFF, .npy or van Hateren (.iml, .imc) image, nor HDF5, NIfTI, MRC or FITS"
+            "it is not a PNG, JPEG, TIFF, .npy or van Hateren (.iml, .imc) image, nor HDF5, Zarr, NIfTI, MRC or FITS"
         )
     return found
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Silence the libraries' remarks on harmless oddities. What matters is raised."""
-
-    def drop(record: logging.LogRecord) -> bool:
-        return False
-
-    loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]
-    for logger in loggers:
-        logger.addFilter(drop)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        for logger in loggers:
-            logger.removeFilter(drop)
-
-
-@contextmanager
-def decoding(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever goes wrong in reading a file of that `kind` into one message that names it."""
-    try:
-        with _quiet():
-            yield
-    except InputError as error:
-        raise type(error)(
-            str(error) if str(path) in str(error) else f"cannot read {path}: {error}"
-        ) from error
-    except (ImportError, MemoryError):
-        raise
-    except Exception as error:  # on a damaged file the decoders raise almost any kind
-        if isinstance(error, FileNotFoundError | PermissionError | NotADirectoryError):
-            raise InputError(f"cannot read {path}: {error.strerror}") from error
-        detail = " ".join(str(error).split()) or type(error).__name__
-        raise InputError(
-            f"cannot read {path}: the {kind} file is truncated, damaged or unsupported ({detail})"
-        ) from error
 
 
 def _check_finite(values: np.ndarray | None, where: str) -> None:
@@ -151,7 +109,7 @@ def write_pages(path: Path | str, pixels: list[np.ndarray], like: list[Page]) ->
     given, wanted = [values.shape for values in pixels], [page.pixels.shape for page in like]
     if given != wanted:
         raise ValueError(f"the pixels have shapes {given}, and the pages they replace {wanted}")
-    with replacing(path) as scratch, _quiet():
+    with replacing(path) as scratch, quiet_libraries():
         form.write(scratch, pixels, like)
 
 
@@ -162,17 +120,3 @@ def find_images(folder: Path | str) -> list[Path]:
         return [path for path in paths if _named(path) and not path.name.startswith(".") and path.is_file()]
     except OSError as error:
         raise InputError(f"cannot read {folder}: {error.strerror}") from error
-
-
-def read_mask(path: Path | str, shape: tuple[int, ...], role: str = "the mask") -> np.ndarray:
-    """True where the image in `path` is neither zero nor transparent. Its size must be `shape[:2]`."""
-    page, *others = read_pages(path)
-    if others:
-        raise InputError(f"{role} {path} has {len(others) + 1} pages, and must have one")
-    height, width, _ = page.pixels.shape
-    if (height, width) != tuple(shape[:2]):
-        raise InputError(f"{role} {path} is {width}×{height} pixels, and the image {shape[1]}×{shape[0]}")
-    # JPEG leaves faint ripples in the black around every white stroke.
-    lossy = _recognise(Path(path)) is _JPEG
-    mask = page.pixels.max(axis=2) > (page.peak or 0) / 2 if lossy else (page.pixels != 0).any(axis=2)
-    return mask if page.alpha is None else mask & (page.alpha != 0)

@@ -84,6 +84,7 @@ def read_jpeg(path: Path) -> list[Page]:
         orientation=valid_orientation(tags.get(ORIENTATION_TAG)),
         icc=info.get("icc_profile"),
         exif=exif,
+        lossy=True,
         resolution=_resolution(info, tags),
     )
     return [make_page(samples, bits, None, storage)]

@@ -44,6 +44,7 @@ class TiffLayout:
     tags: tuple[tuple[int, int, int, Any], ...] = ()
     no_data: float | None = None
     ome: bool = False
+    has_levels: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Storage:
     colour: str = "grey"  # or "rgb", "cmyk"; further bands may follow those channels
     orientation: int = 1
     premultiplied: bool = False
+    lossy: bool = False
     channel_axis: bool = False  # an array that had a third axis keeps it, even of length 1
     icc: bytes | None = None
     exif: bytes | None = None  # without EXIF_PREFIX
@@ -95,9 +97,8 @@ def with_pixels(page: Page, pixels: np.ndarray) -> Page:
     channels, floats = page.pixels.shape[2], pixels.dtype.kind == "f"
     alpha = pixels[..., -1] if pixels.shape[2] > channels else page.alpha
     alpha = None if alpha is None else alpha.astype(pixels.dtype, copy=False)
-    if (
-        floats and page.peak is not None
-    ):  # whole numbers were turned round on reading, and floats are stored as they are
+    # Whole numbers were turned round on reading, and floats are stored as they are.
+    if floats and page.peak is not None:
         page = replace(
             page,
             peak=None,

@@ -31,7 +31,7 @@ _MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6  
 _UNSPECIFIED, _PREMULTIPLIED, _ALPHA = 0, 1, 2  # ExtraSamples
 _JPEG_COMPRESSIONS = (6, 7, 33007, 34892)
 _ASCII, _SHORT = 2, 3
-_NO_DATA = 42113
+NO_DATA_TAG, GEO_KEYS = 42113, 34735
 _KEPT_TAGS = (
     *(269, 271, 272, 285, 306, 315, 33432),  # document and page name, camera, date, artist, copyright
     *(318, 319),  # white point and primaries
@@ -87,7 +87,7 @@ def no_data_of(tags: tuple[tuple[int, int, int, Any], ...]) -> float | None:
     """What GDAL's tag among the `kept_tags` declares."""
     with suppress(ValueError, StopIteration):
         return float(
-            next(value for code, _, _, value in tags if code == _NO_DATA).rstrip(b"\0").replace(b",", b".")
+            next(value for code, _, _, value in tags if code == NO_DATA_TAG).rstrip(b"\0").replace(b",", b".")
         )
     return None
 
@@ -144,6 +144,7 @@ def _decode(page: Any, samples: np.ndarray) -> Page:
         tags=(tags := kept_tags(page.tags)),
         no_data=no_data_of(tags),
         ome=page.is_ome,
+        has_levels=bool(page.subifds),
     )
     storage = Storage(
         colour=colours[photometric],

@@ -1,4 +1,4 @@
-"""A page's pixels as the user gave them, and a first guess at those that are not known."""
+"""A frame's pixels as the user gave them, and a first guess at those that are not known."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from mpidict.tasks.denoise.blocks.tiling import Region
 
 @dataclass(frozen=True)
 class Pixels:
-    """A page, or a region of one, in memory. Nothing here is ever changed.
+    """A frame, or a region of one, in memory. Nothing here is ever changed.
 
     Attributes
     ----------
@@ -22,7 +22,7 @@ class Pixels:
     roi : True at the places to be measured and denoised, if there is a region of interest or a map of sigma.
     sigma : the standard deviation of each value's noise, if the user has given a map of it.
     marks : True at the values that a sensor has put in place of data. They are treated as NaN is.
-    origin : where the first pixel lies in the page, which is at its start by default.
+    origin : where the first pixel lies in the frame, which is at its start by default.
     """
 
     values: np.ndarray
@@ -126,8 +126,8 @@ class Pixels:
         return merged
 
 
-class Source(Protocol):
-    """A page. `Pixels` is one that only the rank which loaded it has; any other can be read by every rank."""
+class FrameSource(Protocol):
+    """A frame. `Pixels` is one that only the rank which loaded it has; any other can be read by every rank."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -157,7 +157,7 @@ def check_sigma_map(sigma: np.ndarray, name: str) -> None:
 
 
 def nominal_peak(values: np.ndarray) -> float:
-    """White, by the look of the values: 1, 255 or 65535, or else their whole range. Noise may overshoot it."""
+    """The value of white by the look of the values, which is 1, 255 or 65535, or else their whole range."""
     if values.dtype == np.uint8:
         return 255.0
     some = values[:: -(-len(values) // 512)].astype(float)
@@ -166,34 +166,6 @@ def nominal_peak(values: np.ndarray) -> float:
         if peak / 32 < high <= 1.5 * peak:
             return peak
     return float(values[np.isfinite(values)].max() - min(low, 0)) or 1.0
-
-
-def as_samples(
-    values: np.ndarray, dtype: np.dtype, original: np.ndarray, no_data: float | None = None
-) -> np.ndarray:
-    """A result as `dtype`. Where it is NaN, the `original` sample stays.
-
-    Whole numbers are rounded and clipped, and one that would become `no_data` takes the nearest other value.
-    """
-    blank, rounded = np.isnan(values), values
-    if dtype.kind != "f":
-        low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        top, rounded = values.dtype.type(high), np.rint(values)
-        rounded[blank] = 0
-        rounded.clip(low, top if int(top) <= high else np.nextafter(top, 0), out=rounded)
-        if no_data is not None:
-            taken = rounded == no_data
-            rounded[taken] += np.where(
-                (no_data == low) | ((values[taken] > no_data) & (no_data < high)), 1, -1
-            )
-    with np.errstate(over="ignore"):
-        samples = rounded.astype(dtype)
-    if dtype.kind in "iu" and dtype.itemsize == 8 and no_data != np.iinfo(dtype).max:
-        # No float is exactly the greatest such integer.
-        samples[values >= np.iinfo(dtype).max] = np.iinfo(dtype).max
-    if blank.any():
-        samples[blank] = original[blank]
-    return samples
 
 
 def _fill(values: np.ndarray, missing: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Dealing out the parts of a job, such as pages or tiles, to teams of replicas that each work on their own."""
+"""Sharing out the parts of a job, such as frames or tiles, to teams of replicas that each work on their own."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -12,8 +12,10 @@ from mpidict.store.snapshot import RowBlock, Snapshot
 if TYPE_CHECKING:
     from mpidict.store.reading import Archive
 
-_BALANCED = 0.9  # the mean load of the teams over the largest
-_LONGEST_STEP = 2.0  # seconds
+# Teams count as balanced if their mean load is this share of the largest.
+_BALANCED = 0.9
+# Teams work for at most so many seconds before they hear from each other.
+_LONGEST_STEP = 2.0
 
 
 class Part(Protocol):
@@ -36,7 +38,7 @@ P = TypeVar("P", bound=Part)
 
 
 def assign(costs: Sequence[float], n_teams: int) -> np.ndarray:
-    """A team for each part: the costliest first, each to the team with the least so far."""
+    """A team for each part. The costliest parts go first, each to the team that has the least so far."""
     loads, teams = np.zeros(n_teams), np.empty(len(costs), int)
     for part in np.argsort(-np.array(costs, float), kind="stable"):
         teams[part] = loads.argmin()
@@ -54,7 +56,7 @@ def count_teams(costs: Sequence[float], replicas: int, parts_each: int) -> int:
     return 1
 
 
-class Deal(Generic[P]):
+class Scheduler(Generic[P]):
     """Runs parts that have the given `costs`. Its methods are collective over `network`.
 
     `begin(index, team, stored)` makes a part, or restores it, collectively over that team. Which team has a part,
@@ -62,10 +64,11 @@ class Deal(Generic[P]):
 
     Attributes
     ----------
-    done, records : the finished parts; the record of each that has begun.
-    open : this team's parts in hand. With `keep_last` a finished part stays there until the next begins,
+    done : the indices of the finished parts.
+    records : the record of each part that has begun.
+    open : this team's parts in progress. With `keep_last` a finished part stays there until the next begins,
         and the very last for good.
-    owners, own : the team of each part; that of this rank.
+    owners, own : the team that each part belongs to, and the team of this rank.
     """
 
     def __init__(
@@ -78,18 +81,11 @@ class Deal(Generic[P]):
         parts_each: int = 1,
         keep_last: bool = False,
     ) -> None:
-        self._name, self._network, self._costs, self._begin, self._keep_last = (
-            name,
-            network,
-            costs,
-            begin,
-            keep_last,
-        )
+        self._name, self._network, self._costs = name, network, costs
+        self._begin, self._keep_last = begin, keep_last
         self.n_teams = count_teams(costs, network.across_replicas.size, parts_each)
-        self.team, self.own = (
-            network.team(self.n_teams),
-            network.world.rank * self.n_teams // network.world.size,
-        )
+        self.team = network.team(self.n_teams)
+        self.own = network.world.rank * self.n_teams // network.world.size
         self.owners = assign(costs, self.n_teams)
         self.done: set[int] = set()
         self.records: dict[int, Any] = {}
@@ -179,14 +175,14 @@ class Deal(Generic[P]):
             arrays |= {prefix + key: block for key, block in (empty | rows.get(index, {})).items()}
         return Snapshot(values, arrays)
 
-    def restore(self, archive: "Archive", done: list[list[int]], in_hand: list[int]) -> None:
-        """`done` and `in_hand` are the two lists of the snapshot."""
+    def restore(self, archive: "Archive", done: list[list[int]], in_progress: list[int]) -> None:
+        """`done` and `in_progress` are the two lists of the snapshot."""
         self.done = {index for start, stop in done for index in range(start, stop)}
-        mine = {index for index in in_hand if self.owners[index] == self.own}
+        mine = {index for index in in_progress if self.owners[index] == self.own}
 
         def restore_own() -> None:
             for index in sorted(mine):
-                stored = archive if index == in_hand[0] else archive.within(f"{self._name}s/{index}/")
+                stored = archive if index == in_progress[0] else archive.within(f"{self._name}s/{index}/")
                 self.open[index] = self._begin(index, self.team, stored)
                 self._note(index)
 
@@ -196,7 +192,7 @@ class Deal(Generic[P]):
 
 
 def _runs(indices: set[int]) -> list[list[int]]:
-    """As [start, stop] pairs. Teams keep pace with each other, so there are few however many parts are done."""
+    """The `indices` as [start, stop] pairs. Teams keep pace with each other, so there are never many pairs."""
     starts = sorted(index for index in indices if index - 1 not in indices)
     stops = sorted(index + 1 for index in indices if index + 1 not in indices)
     return [[start, stop] for start, stop in zip(starts, stops, strict=True)]

@@ -1,6 +1,6 @@
-"""Cutting a page into tiles that fit in memory, and joining them again.
+"""Cutting a frame into tiles that fit in memory, and joining them again.
 
-A page is (height, width, channels), or (depth, height, width, channels). A region slices all but the channels.
+A frame is (height, width, channels), or (depth, height, width, channels). A region slices all but the channels.
 """
 
 import itertools
@@ -12,24 +12,28 @@ import numpy as np
 
 from mpidict.network.ranks import split_evenly
 
-TILE = 1024  # the longest side
-BLOCK_SAMPLES = 2**21  # of a tile of a volume
-_IMAGE_SAMPLES = 2**23  # of a tile of an image with many channels
+# This is the longest side that a tile may have.
+TILE = 1024
+# A tile of a volume has about so many samples, and a tile of an image with many channels at most the second number.
+BLOCK_SAMPLES, _IMAGE_SAMPLES = 2**21, 2**23
 _LEAST_SIDE = 32
+# A frame that is smaller than this within its plane is mirrored out, so that every group finds its patches.
+_LEAST_WORKING_SIDE = 40
 
 Region = tuple[slice, ...]
+Shape = tuple[int, ...]
 
 
 class TileMapping(Protocol):
-    """Where finished tiles are kept, by the rank that made each. A dict will do."""
+    """Where finished tiles are kept, under the numbers of their frame and their tile. A dict will do."""
 
-    def __setitem__(self, name: str, array: np.ndarray, /) -> None: ...
+    def __setitem__(self, numbers: tuple[int, int], array: np.ndarray, /) -> None: ...
 
-    def __getitem__(self, name: str, /) -> np.ndarray: ...
+    def __getitem__(self, numbers: tuple[int, int], /) -> np.ndarray: ...
 
 
 def tile_side(shape: Sequence[int]) -> int:
-    """The longest side of a page's tiles. Where the page is thin along one axis, they are longer along the others."""
+    """The longest side of a frame's tiles. Where the frame is thin along one axis, they are longer along the others."""
     *sides, channels = shape
     room = (BLOCK_SAMPLES if len(sides) == 3 else _IMAGE_SAMPLES) / channels
     for count, length in zip(range(len(sides), 0, -1), sorted(sides), strict=True):
@@ -40,7 +44,7 @@ def tile_side(shape: Sequence[int]) -> int:
 
 
 class Tiling:
-    """Regions of near equal size, at most `side` long, that make up a page. They are numbered in C order."""
+    """Regions of near equal size, at most `side` long, that make up a frame. They are numbered in C order."""
 
     def __init__(self, shape: Sequence[int], side: int) -> None:
         self.shape = tuple(shape)
@@ -65,7 +69,7 @@ class Tiling:
         )
 
     def assemble(self, tile: Callable[[int], np.ndarray], region: Region) -> np.ndarray:
-        """A `region` of the page, from the tiles that overlap it."""
+        """A `region` of the frame, from the tiles that overlap it."""
         spans = (
             range(cuts.searchsorted(part.start, "right") - 1, cuts.searchsorted(part.stop))
             for cuts, part in zip(self.offsets, region, strict=True)
@@ -91,3 +95,16 @@ def extent(region: Region) -> tuple[int, ...]:
 def within(part: Region, region: Region) -> Region:
     """Where `part` lies in an array that holds `region`."""
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, region, strict=True))
+
+
+def working_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape in which the filters work on an array whose last two axes are its plane."""
+    return (*shape[:-2], *(max(_LEAST_WORKING_SIDE, side) for side in shape[-2:]))
+
+
+def mirrored(values: np.ndarray) -> np.ndarray:
+    """The `values`, mirrored out to their `working_shape`."""
+    more = [
+        (0, wanted - side) for wanted, side in zip(working_shape(values.shape), values.shape, strict=True)
+    ]
+    return np.pad(values, more, "symmetric") if np.any(more) else values

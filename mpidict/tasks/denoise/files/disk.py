@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mpidict.errors import InputError
-from mpidict.store.writing import reserve
+from mpidict.store.shared_output import reserve
 
 
 def check_room(needs: Sequence[tuple[Path, int]]) -> None:

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays import SUFFIXES, is_volume_file, open_volume, suffix_of
+from mpidict.formats.arrays.files import SUFFIXES, Prefer, is_array_file, linked_files, open_arrays, suffix_of
 from mpidict.formats.arrays.pictures import find_images
 from mpidict.formats.arrays.slices import in_natural_order
+from mpidict.formats.arrays.source import Location
 from mpidict.formats.parts import split_name
 
 _NAMED_OUTPUT = re.compile(r"(.*\.(?:h5|hdf5?|he5|nxs?|nexus|nc|fits|nii|npy|mrc|tiff?)):(.*)", re.IGNORECASE)
@@ -34,22 +35,6 @@ class DenoiseFiles:
     noise_from: Path | None = None
     save_sigma: Path | None = None
     nodata: float | None = None
-
-
-@dataclass(frozen=True)
-class Location:
-    """A file and the `name` of an array in it, or a folder and the `slices` in it that make up one array."""
-
-    path: Path
-    name: str | None = None
-    slices: tuple[Path, ...] = ()
-
-    @property
-    def files(self) -> tuple[Path, ...]:
-        return self.slices or (self.path,)
-
-    def __str__(self) -> str:
-        return f"{self.path}:{self.name}" if self.name else str(self.path)
 
 
 @dataclass(frozen=True)
@@ -79,8 +64,12 @@ class Listing:
         else:
             source = sources[0] if sources else None
             suffix = suffix_of(source.path) if source else ""
-            self.label = source.path.name.removesuffix(suffix) if source else "demo"
-            name = self._typed(Path(f"{self.label}-denoised{suffix or '.png'}"))
+            stem = source.path.name.removesuffix(suffix) if source else "demo"
+            # The label is part of the run directory's name, where it has always had the "ome" of an OME-TIFF file.
+            self.label, name = (
+                stem + ".ome" * suffix.lower().startswith(".ome.t"),
+                self._typed(Path(f"{stem}-denoised{suffix or '.png'}")),
+            )
             output = files.output / name if files.output and files.output.is_dir() else files.output or name
             reference = self._locate(files.reference)[0] if files.reference else None
             self.items = [Item(source, _named_output(output), reference)]
@@ -160,10 +149,18 @@ class Listing:
             )
         axes = self._files.axes or ""
         if axes[1:] in ("YX", "YXC") and axes[0] in "ZT":
-            first = open_volume(found[0], None) if is_volume_file(found[0], asked=True) else None
-            if first is None or len(first.shape) < len(axes) or first.axes == "YXC":
+            first = open_arrays(Location(found[0]))[0] if is_array_file(found[0], Prefer.ARRAYS) else None
+            if first is None or first.in_memory or len(first.shape) < len(axes) or first.axes == "YXC":
                 return [Location(path, None, tuple(in_natural_order(found)))]
-        return list(map(Location, found))
+        # An OME image that is spread over several files is read whole through the first of them.
+        locations, parts = [], set[Path]()
+        for one in found:
+            if one.resolve() not in parts:
+                locations.append(Location(one))
+                parts.update(
+                    linked_files(locations[-1]) if suffix_of(one).lower().startswith(".ome.") else ()
+                )
+        return locations
 
     def _of_folder(self, image: Path, sources: list[Location]) -> list[Item]:
         folder, reference = self._files.output or Path(f"{self.label}-denoised"), self._files.reference

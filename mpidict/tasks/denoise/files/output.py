@@ -1,203 +1,222 @@
-"""Writing an array from all ranks at once, so that none holds more than a row of its tiles. All here is collective."""
+"""Writing arrays from all ranks at once, so that none holds more than a row of tiles. All here is collective."""
 
 import glob
 import gzip
 import itertools
 import math
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpidict.formats.arrays import RawArray, Target, Volume
-from mpidict.formats.arrays.pictures import with_pixels, write_pages
-from mpidict.formats.arrays.raw import slabs
-from mpidict.formats.arrays.slices import read_slice
-from mpidict.formats.arrays.source import Box, lengths
+from mpidict.formats.arrays.decoding import quiet_libraries
+from mpidict.formats.arrays.pyramid import reduced
+from mpidict.formats.arrays.raw import RawArray
+from mpidict.formats.arrays.sink import ArraySink, SinkArray, Statistics
+from mpidict.formats.arrays.source import SLAB_SAMPLES, ArraySource, Box, rearranged, slabs
 from mpidict.network.ranks import Ranks
-from mpidict.store import writing
-from mpidict.store.blockwise import SharedFile, fill
-from mpidict.store.visibility import check_shared
-from mpidict.tasks.denoise.blocks.frames import rearranged
-from mpidict.tasks.denoise.blocks.pixels import as_samples
+from mpidict.store.shared_output import PARTIAL, SharedFile, SharedOutput, remove, reporting, reserve
 
+# A box that is read from tiles has about so many samples at most.
 _BOX_SAMPLES = 2**22
 
-Cuts = dict[str, np.ndarray]
-Observer = Callable[[Box, np.ndarray], None]
+
+class TiledArray(NamedTuple):
+    """A `source` that is read from tiles, which meet at the `cuts` along some of its axes."""
+
+    source: ArraySource
+    cuts: dict[str, np.ndarray]
 
 
-def array_bytes(volume: Volume, dtype: np.dtype | None = None) -> int:
-    return math.prod(volume.shape) * (dtype or volume.dtype).itemsize
+def copied(source: ArraySource, path: Path, ranks: Ranks, boxes: list[Box] | None = None) -> ArraySource:
+    """The `source`, read from a plain copy at `path`.
 
-
-def copied(volume: Volume, path: Path, world: Ranks) -> Volume:
-    """The volume, read from a plain copy at `path`."""
-    array, boxes = RawArray(path, 0, volume.shape, volume.dtype), slabs(volume.shape, volume.chunk)
-
-    def reserve() -> None:
-        with writing.reporting(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            writing.reserve(path, array.stop)
-
-    def copy(file: SharedFile) -> None:
-        for box in boxes[world.share(len(boxes))]:
-            array.write(file.write, box, volume.read(box))
-
-    world.on_root(reserve)
-    check_shared(path, world, writing=True)
-    fill(path, path, world, copy)
-    return replace(volume, read=array.read, chunk=None)
-
-
-def write_volume(
-    result: Volume,
-    cuts: Cuts,
-    target: Target,
-    path: Path,
-    scratch: Path,
-    world: Ranks,
-    observe: Observer | None,
-) -> None:
-    """`cuts` are where the tiles of `result` meet. `observe` sees the values of each box that this rank writes.
-
-    The file gets its name when it is whole. A zipped one is first written plainly, in the folder `scratch`.
+    It is copied in these `boxes`, or else in the order of its file.
     """
+    array, boxes = (
+        RawArray(path, 0, source.shape, source.encoding.dtype),
+        boxes or slabs(source.shape, source.chunk),
+    )
 
-    def remove_leftovers() -> None:
-        for leftover in path.resolve().parent.glob(f".{glob.escape(path.resolve().name)}.*{writing.PARTIAL}"):
-            leftover.unlink(missing_ok=True)
+    def create(scratch: Path) -> None:
+        scratch.parent.mkdir(parents=True, exist_ok=True)
+        reserve(scratch, array.stop)
 
-    def compress() -> None:
-        with writing.reporting(path), plain.open("rb") as source, partial_file.open("wb") as file:
+    with SharedOutput(path, ranks) as output:
+        output.lay_out(create)
+        output.fill(partial(_write_raw, array, source, boxes[ranks.share(len(boxes))]))
+    return replace(source, read=array.read, chunk=None)
+
+
+def staged_bytes(sink: ArraySink) -> int:
+    """How much `write_arrays` keeps in its scratch folder at one time."""
+    sizes = [_nbytes(array) for array in sink.arrays]
+    if sink.path.suffix.lower() == ".gz":
+        return sum(sizes)
+    is_staged = not sink.one_process and any(array.chunk or array.level for array in sink.arrays)
+    return sum(sorted(sizes)[-2:]) * is_staged
+
+
+def output_bytes(sink: ArraySink) -> int:
+    """The size of the file, if it is not compressed."""
+    return sum(map(_nbytes, sink.arrays)) + sink.extra_bytes
+
+
+def _nbytes(array: SinkArray) -> int:
+    return math.prod(array.shape) * array.encoding.dtype.itemsize
+
+
+def write_arrays(sink: ArraySink, results: Sequence[TiledArray], scratch: Path, ranks: Ranks) -> None:
+    """Fill the `sink`, which gets its name when it is whole.
+
+    What is needed on the way goes into the folder `scratch`.
+    """
+    path, plain = sink.path.resolve(), scratch / "unzipped"
+
+    def prepare() -> None:
+        with reporting(path):
+            scratch.mkdir(parents=True, exist_ok=True)
+            for leftover in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL}"):
+                remove(leftover)
+
+    def compress(target: Path) -> None:
+        with plain.open("rb") as source, target.open("wb") as file:
             with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as zipped:
                 shutil.copyfileobj(source, zipped, 2**22)
             plain.unlink()
 
-    world.on_root(remove_leftovers)
-    with writing.staging(path.resolve(), world) as partial_file:
-        plain = scratch / "output" if path.suffix.lower() == ".gz" else partial_file
-        _write(result, cuts, target, plain, path, world, observe)
-        if plain != partial_file:
-            world.on_root(compress)
+    ranks.on_root(prepare)
+    is_zipped = path.suffix.lower() == ".gz"
+    with SharedOutput(plain if is_zipped else path, ranks, sink.publish) as output:
+        _fill(output, sink, results, scratch, ranks)
+    if is_zipped:
+        with SharedOutput(path, ranks) as output:
+            output.on_root(compress)
 
 
-def write_slices(
-    result: Volume,
-    cuts: Cuts,
-    sources: Sequence[Path],
-    outputs: Sequence[Path],
-    scratch: Path,
-    world: Ranks,
-    observe: Observer | None,
+def _fill(
+    output: SharedOutput, sink: ArraySink, results: Sequence[TiledArray], scratch: Path, ranks: Ranks
 ) -> None:
-    """Each slice like its source, streamed from a plain copy. They get their names when all are whole."""
-    array, waiting = (
-        RawArray(scratch / "output", 0, result.shape, result.dtype),
-        outputs[0].parent / writing.PARTIAL,
+    def create(target: Path) -> Sequence[int | str]:
+        with quiet_libraries():
+            places = sink.create(target)
+        ends = [
+            place + _nbytes(array)
+            for place, array in zip(places, sink.arrays, strict=False)
+            if isinstance(place, int)
+        ]
+        if places:
+            reserve(target, max(target.stat().st_size, *ends, 0))
+        return places
+
+    places, source = output.lay_out(create), results[0].source
+    for number, array in enumerate(sink.arrays):
+        if array.level:
+            # A box of this level is read from one that is so many times larger.
+            reduction = math.prod(source.shape) // math.prod(array.shape)
+            source, boxes = (
+                reduced(source, array.shape),
+                slabs(array.shape, samples=SLAB_SAMPLES // reduction),
+            )
+        else:
+            source, boxes = (
+                _converted(results[array.image].source, array),
+                _rows_of_tiles(array, results[array.image].cuts),
+            )
+        # Chunks and lower levels cut across the tiles, which they would read again and again. So they are read from a
+        # copy.
+        is_read_again = array.chunk or any(one.level for one in sink.arrays[number + 1 : number + 2])
+        if is_read_again and not sink.one_process and len(boxes) > 1:
+            source = copied(source, scratch / f"level-{array.level % 2}", ranks, boxes)
+        boxes = slabs(array.shape, array.chunk) if array.chunk else boxes
+        _write_boxes(output, sink, number, places[number] if places else None, source, boxes, ranks)
+    if sink.set_statistics:
+        set_statistics, statistics = sink.set_statistics, _statistics(source, boxes, ranks)
+        output.on_root(lambda target: set_statistics(target, statistics))
+
+
+def _write_boxes(
+    output: SharedOutput,
+    sink: ArraySink,
+    number: int,
+    place: int | str | None,
+    source: ArraySource,
+    boxes: list[Box],
+    ranks: Ranks,
+) -> None:
+    """Each rank writes its share of the `boxes` of the array with that `number`."""
+    array, own = sink.arrays[number], boxes[ranks.share(len(boxes))]
+
+    def write_dataset(file: Any) -> None:
+        dataset = file[place]
+        for box in own:
+            dataset[box] = np.ascontiguousarray(source.read(box), dataset.dtype)
+
+    def write_chunks(target: Path) -> None:
+        assert sink.write_chunks
+        for box in own:
+            sink.write_chunks(target, number, box, source.read(box))
+
+    if isinstance(place, int):
+        raw = RawArray(sink.path, place, array.shape, array.encoding.dtype.newbyteorder(array.byte_order))
+        output.fill(partial(_write_raw, raw, source, own))
+    elif place:
+        output.fill_hdf5(write_dataset, range(min(ranks.size, len(boxes))))
+    else:
+        output.on_each(write_chunks)
+
+
+def _write_raw(array: RawArray, source: ArraySource, boxes: list[Box], file: SharedFile) -> None:
+    for box in boxes:
+        array.write(file.write, box, source.read(box))
+
+
+def _converted(result: ArraySource, array: SinkArray) -> ArraySource:
+    """The `result` with the axes and the encoding of the sink's `array`."""
+
+    def read(box: Box) -> np.ndarray:
+        parts = dict(zip(array.axes, box, strict=True))
+        own = tuple(parts.get(axis, slice(0, 1)) for axis in result.letters)
+        samples = (
+            result.read(own)
+            if array.encoding == result.encoding
+            else array.encoding.encode(result.values(own))
+        )
+        return rearranged(samples, result.letters, array.axes)
+
+    return replace(
+        result, axes=array.axes, shape=array.shape, encoding=array.encoding, read=read, fortran=False
     )
-    own = range(len(outputs))[world.share(len(outputs))]
-    target = Target(result.axes or "", result.dtype, lambda _: 0, no_data=result.no_data)
-
-    def write_own() -> None:
-        with writing.reporting(outputs[0].parent):
-            waiting.mkdir(parents=True, exist_ok=True)
-        for index in own:
-            pixels = array.read((slice(index, index + 1), *(slice(0, length) for length in result.shape[1:])))
-            like = with_pixels(read_slice(sources[index]), np.atleast_3d(pixels[0]))
-            write_pages(waiting / outputs[index].name, [like.pixels], [like])
-
-    def publish() -> None:
-        with writing.reporting(outputs[0].parent):
-            for output in outputs:
-                (waiting / output.name).replace(output)
-            shutil.rmtree(waiting)
-            array.path.unlink()
-
-    _write(result, cuts, target, array.path, outputs[0].parent, world, observe)
-    world.raise_collectively(write_own)
-    world.on_root(publish)
 
 
-def _write(
-    result: Volume, cuts: Cuts, target: Target, file: Path, path: Path, world: Ranks, observe: Observer | None
-) -> None:
-    """Into `file`, which stands for `path` in messages."""
-    axes, shape = result.axes or "", lengths(result, target.axes)
-    boxes = _boxes(target.axes, shape, cuts)
-    own, extremes, sums = boxes[world.share(len(boxes))], np.full(2, -np.inf), np.zeros(3)
+def _statistics(source: ArraySource, boxes: list[Box], ranks: Ranks) -> Statistics:
+    extremes, sums = np.full(2, -np.inf), np.zeros(3)
 
-    def create() -> int | str:
-        with writing.reporting(path):
-            file.parent.mkdir(parents=True, exist_ok=True)
-            file.touch()
-            place = target.create(file)
-            end = 0 if isinstance(place, str) else place + array_bytes(result, target.dtype)
-            writing.reserve(file, max(end, file.stat().st_size))
-        return place
-
-    def block(box: Box) -> np.ndarray:
-        parts = dict(zip(target.axes, box, strict=True))
-        box = tuple(parts[axis] for axis in axes)
-        samples = result.read(box)
-        if observe or (target.scaling, target.no_data) != (result.scaling, result.no_data):
-            values = replace(result, read=lambda _: samples).values(box)
-            if observe:
-                observe(box, values)
-            if target.scaling != result.scaling or (target.dtype.kind == "f" and target.no_data is None):
-                plain = (values.astype(float) - target.scaling[1]) / target.scaling[0]
-                samples = as_samples(plain, target.dtype, plain if target.dtype.kind == "f" else samples)
-        if target.finish:
-            known = samples[np.isfinite(samples)].astype(float)
+    def add_own() -> None:
+        for values in map(source.values, boxes[ranks.share(len(boxes))]):
+            known = values[np.isfinite(values)].astype(float)
             np.maximum(extremes, [-known.min(initial=np.inf), known.max(initial=-np.inf)], out=extremes)
             sums[:] += [known.size, known.sum(), known @ known]
-        return np.ascontiguousarray(rearranged(samples, axes, target.axes), target.dtype)
 
-    def write_raw(shared: SharedFile) -> None:
-        for box in own:
-            RawArray(file, int(place), shape, target.dtype).write(shared.write, box, block(box))
+    ranks.raise_collectively(add_own)
+    (least, greatest), (count, total, squares) = ranks.max(extremes), ranks.sum(sums)
+    mean = total / max(count, 1)
+    return Statistics(-least, greatest, mean, math.sqrt(max(0, squares / max(count, 1) - mean**2)))
 
-    def write_hdf5(**driver: object) -> None:
-        with writing.reporting(path):
-            with writing.open_to_write(file, "r+", **driver) as opened:
-                for box in own:
-                    opened[place][box] = block(box)
-            writing.sync(file)
 
-    place = world.on_root(create)
-    check_shared(file, world, str(path), writing=True)
-    if isinstance(place, int):
-        fill(file, path, world, write_raw)
-    elif writing.is_parallel(world):
-        world.raise_collectively(partial(write_hdf5, driver="mpio", comm=world.comm))
-    else:
-        for turn in range(min(world.size, len(boxes))):
-            world.raise_collectively(write_hdf5 if turn == world.rank else lambda: None)
-    if finish := target.finish:
-        (least, greatest), (count, total, squares) = world.max(extremes), world.sum(sums)
-        mean = total / max(count, 1)
-        world.on_root(
-            lambda: finish(
-                file, (-least, greatest, mean, math.sqrt(max(0, squares / max(count, 1) - mean**2)))
-            )
+def _rows_of_tiles(array: SinkArray, cuts: dict[str, np.ndarray]) -> list[Box]:
+    """Tiles, joined along the fastest axis so that writes are long, and split if they are then too large."""
+    first, *_, last = (axis for axis in array.axes if axis in cuts)
+    edges = {}
+    for index, (axis, length) in enumerate(zip(array.axes, array.shape, strict=True)):
+        one_at_a_time = axis != "C" and index < array.axes.index(first)
+        edges[axis] = (
+            cuts[axis] if axis in cuts else np.arange(length + 1) if one_at_a_time else np.array([0, length])
         )
-
-
-def _boxes(axes: str, shape: tuple[int, ...], cuts: Cuts) -> list[Box]:
-    """Tiles, joined along the axis that varies fastest so that writes are long, and split if then too large."""
-    space = [axis for axis in axes if axis in cuts]
-    edges = {
-        axis: cuts[axis]
-        if axis in cuts
-        else np.arange(length + 1)
-        if axis != "C" and index < axes.index(space[0])
-        else np.array([0, length])
-        for index, (axis, length) in enumerate(zip(axes, shape, strict=True))
-    }
-    first, last = space[0], space[-1]
     edges[last] = edges[last][[0, -1]]
     pieces = -(-math.prod(int(one[1]) for one in edges.values()) // _BOX_SAMPLES)
     # Each piece reads its tiles again, so a few are cut from the slowest axis, and the rest from the fastest.

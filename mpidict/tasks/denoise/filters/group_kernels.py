@@ -24,10 +24,14 @@ from mpidict.kernels.simd import (
 )
 
 _ROOT_HALF = np.float32(np.sqrt(0.5))
-_DROPPED_BITS = 15  # of a distance, which leaves it good to 0.4%
+# So many low bits of a distance are dropped before sorting, which leaves it good to 0.4%.
+_DROPPED_BITS = 15
+# For a group of more members than this, a bound on their distance is first found by so many bisections.
 _FEW_MEMBERS, _BISECTIONS = 16, 12
-_TEXTURE = 0.25  # of the residual given back where the guide is busy, and the residual holds fine detail
-_MOST_NOISE = 1.5  # mean square of a residual, beyond which it cannot all be noise
+# This share of the residual is added back where the guide is busy, since the residual holds fine detail there.
+_TEXTURE = 0.25
+# A residual with a greater mean square than this cannot all be noise.
+_MOST_NOISE = 1.5
 
 
 @kernel()
@@ -164,13 +168,8 @@ def haar_transform(
                     sums = sums + load_to(components, row, at, n_pixels)
                 means[row] = total(sums) / np.float32(n_pixels)
                 for at in range(0, n_pixels, lanes):
-                    store_to(
-                        components,
-                        row,
-                        at,
-                        n_pixels,
-                        load_to(components, row, at, n_pixels) - splat(means[row]),
-                    )
+                    centred = load_to(components, row, at, n_pixels) - splat(means[row])
+                    store_to(components, row, at, n_pixels, centred)
                 row += 1
 
 
@@ -189,12 +188,12 @@ def subtract_noise(
     coded: np.ndarray,
     duals: np.ndarray,
     guide_energies: np.ndarray,
-    generous: bool,
+    add_back_residual: bool,
     kept: np.ndarray,
 ) -> None:
     """Turn each sample into x − ν, where `duals` has the ν of those that were `coded`, and the others' is x.
 
-    If `generous`, a part of ν is given back: what is too much to be noise, or more where the guide is busy.
+    With `add_back_residual`, a part of ν is given back: what is too much to be noise, or more where the guide is busy.
     `kept` gets ‖x − ν‖².
     """
     n_pixels, index = samples.shape[1], 0
@@ -202,7 +201,7 @@ def subtract_noise(
         source, place = (duals, index) if coded[row] else (samples, row)
         index += coded[row]
         given_back = 0.0
-        if generous:
+        if add_back_residual:
             excess = max(dot(source, place, source, place, n_pixels) / (_MOST_NOISE * n_pixels), 1.0)
             texture = _TEXTURE * guide_energies[row] / (guide_energies[row] + 1.5 * n_pixels)
             given_back = max(1 - 1 / np.sqrt(excess), texture)
@@ -225,7 +224,8 @@ def aggregate(
     kaiser: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Undo `haar_transform`, using up `components`, and add each patch times its group's weight and `kaiser` to `sums`.
+    """Undo `haar_transform`, overwriting `components`, and add each patch times its group's weight and `kaiser` to
+    `sums`.
 
     `kaiser` is (runs, side). `sums` is (2 × channels, places), with the sums of those weights in its second half.
     """
@@ -235,13 +235,8 @@ def aggregate(
         for number, group in enumerate(corners):
             for member in range(row, row + members):
                 for at in range(0, n_pixels, lanes):
-                    store_to(
-                        components,
-                        member,
-                        at,
-                        n_pixels,
-                        load_to(components, member, at, n_pixels) + splat(means[member]),
-                    )
+                    with_mean = load_to(components, member, at, n_pixels) + splat(means[member])
+                    store_to(components, member, at, n_pixels, with_mean)
             half = 1
             while half < members:
                 for i in range(half):
@@ -256,12 +251,7 @@ def aggregate(
                         place, stop, other = corner + run + at, corner + run + side, len(weights) + channel
                         share = weight * load_to(kaiser, index, at, side)
                         values = load_to(components, row + member, index * side + at, (index + 1) * side)
-                        store_to(
-                            sums,
-                            channel,
-                            place,
-                            stop,
-                            fma(share, values, load_to(sums, channel, place, stop)),
-                        )
+                        before = load_to(sums, channel, place, stop)
+                        store_to(sums, channel, place, stop, fma(share, values, before))
                         store_to(sums, other, place, stop, share + load_to(sums, other, place, stop))
             row += members

@@ -10,13 +10,14 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from mpidict.tasks.denoise.blocks.tiling import Region
+from mpidict.tasks.denoise.blocks.tiling import Region, Shape
+from mpidict.tasks.denoise.filters.passes import Pass
 
-# Reference patches along the side of a cell, by the number of dimensions: 64 groups, or about 1024 single patches.
+# A cell has so many reference patches along each side, by its number of axes. That makes 64 groups, or about 1024
+# single patches.
 _GROUPS_A_SIDE, _PATCHES_A_SIDE = {2: 8, 3: 4}, {2: 32, 3: 10}
 
 Cell = tuple[np.ndarray, ...]
-Shape = tuple[int, ...]
 
 
 def cells(shape: Shape, size: Shape, stride: Shape, group: int) -> list[Cell]:
@@ -46,6 +47,13 @@ class Groups:
     shape: Shape
     corners: np.ndarray
     size: Shape
+
+    @classmethod
+    def of_pass(cls, cell: Cell, stage: Pass, noisy: np.ndarray, estimate: np.ndarray) -> "Groups":
+        """The groups of a `cell`, matched in the strongest channel of a blend of the estimate and the noisy image."""
+        region, weight = search_window(cell, stage.size, stage.radius), stage.noisy_weight_in_matching
+        matched = (1 - weight) * estimate[0][region] + weight * noisy[0][region]
+        return cls.find(matched, region, cell, stage.size, stage.group)
 
     @classmethod
     def find(cls, guide: np.ndarray, region: Region, cell: Cell, size: Shape, members: int) -> "Groups":
@@ -82,9 +90,9 @@ class Groups:
         return components, means
 
     def aggregate(self, components: np.ndarray, means: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Back to pixels: (2, channels, …) over the region, a weighted sum and the sum of its weights.
+        """The patches as a weighted sum over the region, and the sum of the weights, in an array of (2, channels, …).
 
-        `weights` has one for each channel of each group. `components` is used up.
+        `weights` has one for each channel of each group. `components` is overwritten.
         """
         from mpidict.tasks.denoise.filters.group_kernels import aggregate
 
@@ -108,6 +116,7 @@ class Groups:
         return np.ascontiguousarray(image[:, *self.region]).reshape(len(image), -1)
 
     def _runs(self) -> np.ndarray:
+        """Where each of a patch's rows begins, counted from its corner."""
         return _pixels(self.shape, self.size)[:: self.size[-1]].copy()
 
 
@@ -119,7 +128,7 @@ def _pixels(shape: Shape, size: Shape) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def _candidates(shape: Shape, size: Shape, lanes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Flat and padded: zero where a patch can have its corner, else infinite; and where vectors over those start."""
+    """A flat array that is zero where a patch can begin and else infinite, and the vectors that cover its zeros."""
     count, starts = math.prod(shape), [0]
     barred = np.full((1, count + lanes), np.inf, np.float32)
     fits = tuple(slice(length - side + 1) for length, side in zip(shape, size, strict=True))
@@ -133,6 +142,6 @@ def _candidates(shape: Shape, size: Shape, lanes: int) -> tuple[np.ndarray, np.n
 
 @lru_cache(maxsize=8)
 def _kaiser(size: Shape) -> np.ndarray:
-    """(runs, side)."""
+    """The Kaiser window under which a patch is aggregated, as (runs, side)."""
     window = reduce(np.multiply.outer, (np.kaiser(side, 2) for side in size))
     return window.reshape(-1, size[-1]).astype(np.float32)

@@ -2,20 +2,7 @@
 
 import numpy as np
 
-_LEAST_SIDE = 40
-
-
-def working_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Small images are mirrored out, so that every group finds its patches."""
-    return (*shape[:-2], *(max(_LEAST_SIDE, side) for side in shape[-2:]))
-
-
-def mirrored(values: np.ndarray) -> np.ndarray:
-    """Out to the `working_shape`."""
-    more = [
-        (0, wanted - side) for wanted, side in zip(working_shape(values.shape), values.shape, strict=True)
-    ]
-    return np.pad(values, more, "symmetric") if np.any(more) else values
+from mpidict.tasks.denoise.blocks.tiling import mirrored, working_shape
 
 
 def halved_shape(shape: tuple[int, ...]) -> tuple[int, ...]:

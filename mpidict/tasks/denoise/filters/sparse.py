@@ -1,4 +1,4 @@
-"""One pass over some cells of a tile.
+"""A pass of sparse coding over some cells of a tile.
 
 A cell's home agent makes samples of its patches, and gets the estimate x − ν from its own dual. Each agent sets
 its thresholds from its own codes, so atoms and codes stay where they are.
@@ -17,17 +17,21 @@ from mpidict.model.constraints import lengths
 from mpidict.model.losses import Loss
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.network import Network
-from mpidict.tasks.denoise.filters.groups import Cell, Groups, Shape, search_window
-from mpidict.tasks.denoise.filters.schedule import Pass, Pipeline
+from mpidict.tasks.denoise.blocks.tiling import Shape
+from mpidict.tasks.denoise.filters.groups import Cell, Groups
+from mpidict.tasks.denoise.filters.passes import Pass
+from mpidict.tasks.denoise.filters.schedule import Schedule
 
-_KNEE = 0.35  # the guide's code at which an atom's threshold is halved
-_WIENER_CELLS = 384  # of one channel, in a step
-_SLACK, _GUIDE_SLACK = 2.0, 6.0  # on the tolerance of `relay`: half the laps, for the same PSNR on Train400
-_FAINT = 1.2  # the length of a guide sample below which there is nothing to code
+# An atom's threshold is halved where the guide's code has this size.
+_KNEE = 0.35
+# The tolerance of `relay` is loosened by these factors, which halves the laps for the same PSNR on Train400.
+_SLACK, _GUIDE_SLACK = 2.0, 6.0
+# A component is not coded if that of the guide is shorter than this.
+_LEAST_GUIDE_LENGTH = 1.2
 
 
 @dataclass(frozen=True)
-class _Work:
+class _PreparedCell:
     """A cell's groups and their `components`, of which those that are `coded` are `samples`, with their `guides`."""
 
     groups: Groups
@@ -39,57 +43,32 @@ class _Work:
     guides: np.ndarray
 
 
-def _groups(cell: Cell, stage: Pass, noisy: np.ndarray, estimate: np.ndarray) -> Groups:
-    region = search_window(cell, stage.size, stage.radius)
-    matched = (1 - stage.grain) * estimate[0][region] + stage.grain * noisy[0][region]
-    return Groups.find(matched, region, cell, stage.size, stage.group)
-
-
-class WienerFilter:
-    """Collaborative filtering in each group's own principal components. It needs no atoms, and sends nothing."""
-
-    def __init__(self, network: Network, stage: Pass) -> None:
-        self._workers, self._stage = network.workers, stage
-
-    def cells_at_once(self, channels: int) -> int:
-        return max(1, _WIENER_CELLS // channels)
-
-    def apply(
-        self, cells: list[Cell], _: np.ndarray, noisy: np.ndarray, estimate: np.ndarray, totals: np.ndarray
-    ) -> None:
-        stage = self._stage
-
-        def filtered(cell: Cell) -> tuple[Groups, np.ndarray]:
-            groups = _groups(cell, stage, noisy, estimate)
-            return groups, groups.wiener_filter(noisy, estimate, stage.noise_share, stage.level)
-
-        for groups, sums in self._workers.each(filtered, cells):
-            totals[:, :, *groups.region] += sums
-
-
-class Filter:
+class SparseFilter:
     """Collaborative filtering by sparse coding. Making one and applying it are collective over a replica."""
 
-    def __init__(self, network: Network, dictionary: Dictionary, pipeline: Pipeline, stage: Pass) -> None:
+    def __init__(self, network: Network, dictionary: Dictionary, schedule: Schedule, stage: Pass) -> None:
         self._network, self._stage, self._n_pixels = network, stage, math.prod(stage.size)
-        if stage.size != pipeline.size:
-            dictionary = _cropped(network, dictionary, pipeline.size, stage.size)
+        if stage.size != schedule.size:
+            dictionary = _cropped(network, dictionary, schedule.size, stage.size)
 
         def coder(alpha: float, slack: float) -> Coder[Dictionary]:
             return Coder(
                 network,
                 dictionary,
                 Loss(),
-                ElasticNet(alpha, pipeline.ridge),
-                pipeline.solver,
+                ElasticNet(alpha, schedule.ridge),
+                schedule.solver,
                 relay_slack=slack,
             )
 
-        self._coder = coder(pipeline.alpha, _SLACK)
+        self._coder = coder(schedule.alpha, _SLACK)
         self._guide = None if stage.guide_alpha is None else coder(stage.guide_alpha, _GUIDE_SLACK)
 
     def cells_at_once(self, channels: int) -> int:
-        """For each replica. A cell has 1024 components a channel, and in a grouped pass about half are coded."""
+        """The number for each replica.
+
+        A cell has 1024 components a channel, and in a grouped pass about half are coded.
+        """
         return max(1, self._coder.batch_size() // (channels * (1024 if self._stage.group == 1 else 512)))
 
     def apply(
@@ -115,30 +94,23 @@ class Filter:
         ):
             totals[:, :, *part.groups.region] += sums
 
-    def _prepare(self, cell: Cell, noisy: np.ndarray, estimate: np.ndarray) -> _Work:
+    def _prepare(self, cell: Cell, noisy: np.ndarray, estimate: np.ndarray) -> _PreparedCell:
         stage, n_pixels = self._stage, self._n_pixels
-        groups = _groups(cell, stage, noisy, estimate)
+        groups = Groups.of_pass(cell, stage, noisy, estimate)
         components, means = groups.haar_transform(noisy)
         samples = components.reshape(-1, n_pixels)
         if stage.group == 1:
             samples /= stage.level
-            return _Work(
-                groups,
-                components,
-                means,
-                np.zeros(len(samples), np.float32),
-                np.ones(len(samples), bool),
-                samples,
-                samples[:0],
-            )
+            energies, coded = np.zeros(len(samples), np.float32), np.ones(len(samples), bool)
+            return _PreparedCell(groups, components, means, energies, coded, samples, guides=samples[:0])
         guides, guide_means = groups.haar_transform(estimate)
         # The means are outside the dictionary. All but the group's own get Wiener's factor.
         power = guide_means[:, :, 1:] ** 2 * n_pixels
         means[:, :, 1:] *= power / (power + 1)
         guides = guides.reshape(-1, n_pixels)
         energies = np.vecdot(guides, guides)
-        coded = energies > _FAINT**2
-        return _Work(
+        coded = energies > _LEAST_GUIDE_LENGTH**2
+        return _PreparedCell(
             groups, components, means, energies, coded, samples.compress(coded, 0), guides.compress(coded, 0)
         )
 
@@ -163,7 +135,7 @@ class Filter:
         workers.map(weigh, len(batch), 1 + len(batch) // workers.threads)
         return self._coder.code(replace(batch, weights=weights), None if grouped else hint)
 
-    def _finish(self, work: _Work, duals: np.ndarray) -> np.ndarray:
+    def _finish(self, work: _PreparedCell, duals: np.ndarray) -> np.ndarray:
         from mpidict.tasks.denoise.filters.group_kernels import subtract_noise
 
         components, kept = work.components, np.empty_like(work.means)

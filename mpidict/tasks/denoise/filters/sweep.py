@@ -9,16 +9,20 @@ from mpidict.coding.dictionary import Dictionary
 from mpidict.network.network import Network
 from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.denoise.blocks.homes import Homes
-from mpidict.tasks.denoise.filters.groups import Cell, Shape, cells, search_window
+from mpidict.tasks.denoise.blocks.tiling import Shape
+from mpidict.tasks.denoise.filters.groups import Cell, cells, search_window
+from mpidict.tasks.denoise.filters.passes import Pass
 from mpidict.tasks.denoise.filters.pyramid import halved, halved_shape, with_low_frequencies
-from mpidict.tasks.denoise.filters.schedule import Pass, Pipeline
-from mpidict.tasks.denoise.filters.sparse import Filter, WienerFilter
+from mpidict.tasks.denoise.filters.schedule import Schedule
+from mpidict.tasks.denoise.filters.sparse import SparseFilter
+from mpidict.tasks.denoise.filters.wiener import WienerFilter
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 
 if TYPE_CHECKING:
     from mpidict.store.reading import Archive
 
-_READING = 0.002  # the work of beginning a tile, in the units of `progress`
+# Reading a tile counts as this much work, in the units of `Pass.work`.
+_READING = 0.002
 
 
 class TileSweep:
@@ -37,13 +41,13 @@ class TileSweep:
         self,
         network: Network,
         dictionary: Dictionary,
-        pipeline: Pipeline,
+        schedule: Schedule,
         load: Callable[[], NormalizedImage],
         keep: Callable[[NormalizedImage, np.ndarray | None], None],
         stored: "Archive | None",
     ) -> None:
-        self._network, self._dictionary, self._pipeline, self._keep = network, dictionary, pipeline, keep
-        self._homes, self._passes = Homes(network, dictionary.width), pipeline.passes
+        self._network, self._dictionary, self._schedule, self._keep = network, dictionary, schedule, keep
+        self._homes, self._passes = Homes(network, dictionary.width), schedule.passes
         self._finest, self._holes, self._roi = np.empty((0, 0, 0), np.float32), None, None
 
         def read() -> tuple[Shape, list[list[float]]]:
@@ -71,7 +75,7 @@ class TileSweep:
         return (_READING + done) / (_READING + sum(work))
 
     def _begin_scale(self) -> None:
-        """`_unit` is the noise of this scale, in units of that of the finest."""
+        """Halve the tile as often as the next pass asks, and divide it by `_unit`, which is the noise at that scale."""
         self._scale = self._passes[self._pass].scale if self._passes else 0
         self._noisy, self._sides = self._finest, self._shape[1:]
         self._unit = np.ones((1,) * len(self._shape), np.float32)
@@ -96,7 +100,7 @@ class TileSweep:
             self._filter = (
                 WienerFilter(network, stage)
                 if stage.noise_share
-                else Filter(network, self._dictionary, self._pipeline, stage)
+                else SparseFilter(network, self._dictionary, self._schedule, stage)
             )
 
     def step(self) -> None:

@@ -10,7 +10,8 @@ from mpidict.coding.problem import Batch
 from mpidict.model.constraints import lengths
 from mpidict.network.network import Network
 from mpidict.tasks.denoise.blocks.homes import Homes
-from mpidict.tasks.denoise.filters.groups import Cell, Groups, Shape, search_window
+from mpidict.tasks.denoise.blocks.tiling import Shape
+from mpidict.tasks.denoise.filters.groups import Cell, Groups, search_window
 from mpidict.tasks.denoise.filters.schedule import TrainingStage
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 

@@ -11,13 +11,14 @@ from mpidict.kernels.jit import inner_kernel, kernel
 from mpidict.kernels.products import add_padded_row
 from mpidict.kernels.simd import fma, lanes_of, load, load_to, splat, store, store_to, total
 
-_TRUST, _LEAST_LEFT = (
-    0.7,
-    0.05,
-)  # on the variance that seems to remain in the estimate, and the least that does
-_EVEN_WEIGHTS = 0.05  # of λ: the energy of a row of G below which its patch weighs no more
-_FLAT = 0.2  # ‖G‖²/λ below which a group is its mean patch
-_RESOLVED = 3e5  # ‖a row of G‖²/λ above which float32 cannot tell λ from rounding, and the estimate stands
+# This share of the variance that seems to remain in the estimate is believed, and at least the second share remains.
+_TRUST, _LEAST_LEFT = 0.7, 0.05
+# A patch whose row of G has less energy than this share of λ gets no further weight for that.
+_EVEN_WEIGHTS = 0.05
+# A group is replaced by its mean patch if ‖G‖²/λ is below this.
+_FLAT = 0.2
+# The estimate stands if a row of G has this many times the energy λ, since float32 cannot then tell λ from rounding.
+_RESOLVED = 3e5
 
 
 @kernel(error_model="numpy")
@@ -31,7 +32,7 @@ def filter_groups(
     variance: float,
     sums: np.ndarray,
 ) -> None:
-    """Add the filtered groups of two windows, (channels, places), to `sums` as `grouping.aggregate` does.
+    """Add the filtered groups of two windows, (channels, places), to `sums` as `aggregate` does.
 
     What is filtered is the estimate with `noise_share` of its difference from `noisy` given back. A group has a
     multiple of four members.
@@ -116,10 +117,8 @@ def _centre(
     for at in range(0, guides.shape[1], lanes):
         guide_mean = mixed_mean = zero
         for member in range(members):
-            guide_mean, mixed_mean = (
-                guide_mean + load(guides, member, at),
-                mixed_mean + load(mixed, member, at),
-            )
+            guide_mean = guide_mean + load(guides, member, at)
+            mixed_mean = mixed_mean + load(mixed, member, at)
         guide_mean = guide_mean * splat(np.float32(1 / members))
         mixed_mean = mixed_mean * splat(np.float32(1 / members))
         store(guides, members, at, guide_mean)
@@ -196,18 +195,10 @@ def _add_products(
             else:
                 f0, f1, f2, f3 = factors[j, row], factors[j, r1], factors[j, r2], factors[j, r3]
             a, b = load(source, j, left), load(source, j, right)
-            a0, a1, b0, b1 = (
-                fma(splat(f0), a, a0),
-                fma(splat(f1), a, a1),
-                fma(splat(f0), b, b0),
-                fma(splat(f1), b, b1),
-            )
-            a2, a3, b2, b3 = (
-                fma(splat(f2), a, a2),
-                fma(splat(f3), a, a3),
-                fma(splat(f2), b, b2),
-                fma(splat(f3), b, b3),
-            )
+            a0, a1 = fma(splat(f0), a, a0), fma(splat(f1), a, a1)
+            b0, b1 = fma(splat(f0), b, b0), fma(splat(f1), b, b1)
+            a2, a3 = fma(splat(f2), a, a2), fma(splat(f3), a, a3)
+            b2, b3 = fma(splat(f2), b, b2), fma(splat(f3), b, b3)
         for k, (a, b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
             store(target, i + k, left, fma(signs, a, load(target, i + k, left)))
             store(target, i + k, right, fma(signs, b, load(target, i + k, right)))

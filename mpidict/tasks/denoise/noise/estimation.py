@@ -1,4 +1,4 @@
-"""Estimating a page's noise, by whichever way the user's options call for."""
+"""Estimating a frame's noise, by whichever way the user's options call for."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from mpidict.errors import InputError
 from mpidict.tasks.denoise.blocks.pixels import Pixels, nominal_peak
-from mpidict.tasks.denoise.filters.groups import Shape
+from mpidict.tasks.denoise.blocks.tiling import Shape
 from mpidict.tasks.denoise.noise import advice
 from mpidict.tasks.denoise.noise.channels import given_white
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
@@ -23,7 +23,7 @@ from mpidict.tasks.denoise.noise.weak_texture import NOISELESS_SHARE, Bands, est
 
 @dataclass(frozen=True)
 class Sample:
-    """The `regions` that were surveyed of a page whose axes, without that of the channels, have this `shape`."""
+    """The `regions` that were surveyed of a frame whose axes, without that of the channels, have this `shape`."""
 
     regions: Sequence[Pixels]
     shape: Shape
@@ -66,7 +66,7 @@ def given_noise(sample: Sample, sigma: float) -> NoiseEstimate:
 
 
 def estimated_noise(sample: Sample, asked: str) -> NoiseEstimate:
-    """The noise that the page itself shows. `asked` is one of the values of the option `noise`."""
+    """The noise that the frame itself shows. `asked` is one of the values of the option `noise`."""
     patches, doubt = sample.patches, None
     if asked in ("white", "poisson"):
         estimate = white_estimate(patches, poisson_levels(patches) if asked == "poisson" else LevelModel())
@@ -78,7 +78,7 @@ def estimated_noise(sample: Sample, asked: str) -> NoiseEstimate:
 
 
 def noise_from_reference(sample: Sample, noise: Sample) -> NoiseEstimate:
-    """The noise of the page of `sample`, given an image of that `noise` alone."""
+    """The noise of the frame of `sample`, given an image of that `noise` alone."""
     shape = sample.shape if sample.shape == noise.shape else None
     blocks = sample_blocks(noise.regions, cubes=len(sample.shape) == 3)
     estimate = _with_sigma(measure_pure_noise(noise.patches, blocks, sample.patches, shape), noise)
@@ -88,7 +88,7 @@ def noise_from_reference(sample: Sample, noise: Sample) -> NoiseEstimate:
 
 
 def pixel_variances(estimate: NoiseEstimate, patches: Patches) -> np.ndarray:
-    """The variance of a pixel's noise in each patch and channel, in the page's units."""
+    """The variance of a pixel's noise in each patch and channel, in the frame's units."""
     return estimate.levels.variances(patches) * estimate.pixel_noise.channel_sigmas**2
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpidict.tasks.denoise.filters.groups import Shape
+from mpidict.tasks.denoise.blocks.tiling import Shape
 from mpidict.tasks.denoise.noise.level_function import TEXTURED_SLOPE, Evidence
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.weak_texture import Bands

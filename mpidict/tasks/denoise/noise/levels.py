@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpidict.tasks.denoise.filters.groups import Shape
+from mpidict.tasks.denoise.blocks.tiling import Shape
 from mpidict.tasks.denoise.noise.channels import MANY_CHANNELS, principal_axes
 from mpidict.tasks.denoise.noise.level_function import Evidence, fit_level_functions
 from mpidict.tasks.denoise.noise.level_map import LevelMap, fit_level_map

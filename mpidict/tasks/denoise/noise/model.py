@@ -1,4 +1,4 @@
-"""The model of a page's noise, and the way from its pixels to values whose noise is white and of unit variance."""
+"""The model of a frame's noise, and the way from its pixels to values whose noise is white and of unit variance."""
 
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
@@ -24,7 +24,7 @@ _STORED_NAMES = {
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """How a page is normalized, in five steps that each may do nothing.
+    """How a frame is normalized, in five steps that each may do nothing.
 
     Each channel is stabilized by its curve. Its detail is divided by the level at each place. Its `offset` is taken
     off. The channels are turned by `forward`. And the spectrum of each axis is divided by that of the noise.
@@ -32,15 +32,15 @@ class NoiseModel:
     Attributes
     ----------
     kind : as a `NoiseEstimate` has it.
-    sigma : the noise's typical standard deviation, in the page's units.
-    unit : the value in the page's units that becomes 1. For white noise it is `sigma`, unless that is too small a
+    sigma : the noise's typical standard deviation, in the frame's units.
+    unit : the value in the frame's units that becomes 1. For white noise it is `sigma`, unless that is too small a
         scale on which to fill holes.
     snr : the standard deviation of the scene, in units.
     forward : a matrix of (channels, channels), with the strongest axis in its first row.
     signal_axes : how many axes are denoised. The others hold only noise.
     removed_share : the share of the way to the estimate that the pixels outside holes move.
     limits : the values at which each channel is clipped.
-    coarse_sigmas : for each halving of the page, the noise along each axis, in units.
+    coarse_sigmas : for each halving of the frame, the noise along each axis, in units.
     amplitude_spectrum : the cosine spectrum of correlated noise along each axis, on a regular grid of frequencies.
     whitened : whether that spectrum is divided out.
     level_map : how the level changes with place, if that was estimated.

@@ -7,14 +7,13 @@ from types import EllipsisType
 import numpy as np
 
 from mpidict.tasks.denoise.blocks.pixels import Pixels
-from mpidict.tasks.denoise.blocks.tiling import Region
-from mpidict.tasks.denoise.filters.pyramid import mirrored
+from mpidict.tasks.denoise.blocks.tiling import Region, mirrored
 from mpidict.tasks.denoise.noise.model import NoiseModel
 
-# In units. Multiples of this are set aside and added back unchanged, so that float32 resolves the noise at any
+# Multiples of so many units are set aside and added back unchanged, so that float32 resolves the noise at any
 # brightness. To the filters that makes one more sharp edge, where there is a far stronger one already.
 PERIOD = 2.0**13
-# The sides of the boxes over which counts are kept, and over which the background is taken, by the number of axes.
+# Counts are kept, and the background is taken, over boxes with these sides, which depend on the number of axes.
 _NEIGHBOURHOOD, _BACKGROUND = {2: 49, 3: 15}, {2: 17, 3: 7}
 # A given sigma counts as at least this share of the typical one, and at most its inverse.
 _LEAST_GAIN = 1e-3
@@ -42,7 +41,7 @@ class NormalizedImage:
         return None if self.pixels.roi is None else mirrored(self.pixels.roi)
 
     def restore(self, estimate: np.ndarray | None, part: Region) -> np.ndarray:
-        """A `part` of the `estimate` in the page's layout and units. With no estimate, the guess stands for it."""
+        """A `part` of the `estimate` in the frame's layout and units. With no estimate, the guess stands for it."""
         noise, pixels = self.noise, self.pixels[part]
         assert pixels.guess is not None
         if estimate is None:

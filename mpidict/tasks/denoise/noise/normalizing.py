@@ -1,4 +1,4 @@
-"""Turning an estimate of the noise into the model by which one page is normalized."""
+"""Turning an estimate of the noise into the model by which one frame is normalized."""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,9 +21,9 @@ from mpidict.tasks.denoise.noise.normalized import PERIOD, whole_periods
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.weak_texture import Bands
 
-# Where there is no noise, holes are filled on the scale of this share of the page's spread of values.
+# Where there is no noise, holes are filled on the scale of this share of the frame's spread of values.
 _FINEST_FILL = 0.04
-# Correlated noise is removed from so many ever coarser copies of the page too, as far as they keep this many pixels.
+# Correlated noise is removed from so many ever coarser copies of the frame too, as far as they keep this many pixels.
 _COARSE_SCALES, _LEAST_COARSE_SIDE = 2, 32
 # Demosaicing leaves noise of colour that rises by up to this factor at each halving, to at most that of brightness.
 COLOUR_GROWTH = 1.7
@@ -37,18 +37,18 @@ SMOOTH_SCENE_POWER, _NEARLY_ALL = 8.0, 99.5
 
 
 @dataclass(frozen=True)
-class PageNoise:
-    """A page's `model`, any `warning` about it with a place for its {name}, and the noise of its median patch."""
+class FrameNoise:
+    """A frame's `model`, any `warning` about it with a place for its {name}, and the noise of its median patch."""
 
     model: NoiseModel
     warning: str | None
     median_sigma: float
 
 
-def model_for_page(
+def model_for_frame(
     estimate: NoiseEstimate, sample: Sample, strength: float, masked: bool, unit: float | None = None
-) -> PageNoise:
-    """`masked` says whether the page has holes to fill. A `unit` overrules the noise as the scale of the work."""
+) -> FrameNoise:
+    """`masked` says whether the frame has holes to fill. A `unit` overrules the noise as the scale of the work."""
     patches, sigma = sample.patches, strength * estimate.sigma
     brightest = patches.values.max(axis=(0, 2)).tolist()
     curves = [curve.reaching(top) for curve, top in zip(estimate.levels.curves, brightest, strict=False)]
@@ -71,7 +71,7 @@ def model_for_page(
             + "its noise is too faint to be removed while holes are filled; denoise the filled image"
         )
     model = replace(model, snr=_snr(model, patches) if model.unit else 0.0)
-    return PageNoise(model, warning, strength * math.sqrt(np.median(variances.mean(axis=1))))
+    return FrameNoise(model, warning, strength * math.sqrt(np.median(variances.mean(axis=1))))
 
 
 def _snr(model: NoiseModel, patches: Patches) -> float:
@@ -116,7 +116,7 @@ def _in_units_of_noise(estimate: NoiseEstimate, sample: Sample, strength: float,
     forward, stabilized = channels.axes / units[:, None], estimate.levels.stabilized(sample.patches[::4])
     signal_axes = channels.signal_axes
     if len(forward) > MANY_CHANNELS:
-        # A page that shares the estimate of another may have signal along more axes than that one has.
+        # A frame that shares the estimate of another may have signal along more axes than that one has.
         along = strength * forward @ stabilized
         signal_axes = max(signal_axes, count_signal_axes(along.var(axis=(0, 2)), stabilized))
     model = NoiseModel(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mpidict.tasks.denoise.blocks.pixels import Pixels
-from mpidict.tasks.denoise.filters.groups import Shape
+from mpidict.tasks.denoise.blocks.tiling import Shape
 
 PATCH_SIDE = 7
 # With this many weak-texture patches, the variance of white noise is known to about 3%.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpidict.tasks.denoise.filters.groups import Shape
+from mpidict.tasks.denoise.blocks.tiling import Shape
 from mpidict.tasks.denoise.noise.channels import ChannelNoise
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.noise.levels import LevelModel, propose_map

@@ -9,7 +9,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from mpidict.tasks.denoise.filters.groups import Shape
+from mpidict.tasks.denoise.blocks.tiling import Shape
 from mpidict.tasks.denoise.noise.candidates import Candidate, Verdict
 from mpidict.tasks.denoise.noise.channels import MANY_CHANNELS, ChannelNoise, measured_white
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate

@@ -5,32 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpidict.formats.arrays.encoding import IntegerRange, equal_to
 from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.blocks.tiling import Region
 
 # Values that saturate are reached by degrees, so many pixels lie in the top eighth of the range. Marks stand alone:
 # beside them, at most this share of their number lies there.
 _MOST_NEAR_MARKS = 0.02
-
-
-@dataclass(frozen=True)
-class IntegerRange:
-    """The `least` and the `greatest` value that a file's whole numbers can stand for, and the `step` between them."""
-
-    least: float
-    greatest: float
-    step: float = 1.0
-
-    @classmethod
-    def of(cls, dtype: np.dtype, scaling: tuple[float, float] = (1.0, 0.0)) -> "IntegerRange | None":
-        """For samples of `dtype` with that slope and intercept, or None if they are not whole numbers."""
-        if dtype.kind not in "iu":
-            return None
-        slope, intercept = scaling
-        least, greatest = sorted(
-            slope * end + intercept for end in (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        )
-        return cls(least, greatest, abs(slope))
 
 
 @dataclass(frozen=True)
@@ -115,12 +96,6 @@ class Sensor:
         indices = np.arange(-(-(length + shift) // self.period) * self.period) - shift
         indices += self.period * ((indices < 0).astype(int) - (indices >= length))
         return indices.clip(0, length - 1).reshape(-1, self.period)
-
-
-def equal_to(values: np.ndarray, nodata: float) -> np.ndarray:
-    """Where `values` have the value that a user typed, which is first rounded to their precision."""
-    with np.errstate(over="ignore"):
-        return values == (values.dtype.type(nodata) if values.dtype.kind == "f" else nodata)
 
 
 def find_least_mark(regions: Sequence[Pixels], integers: IntegerRange | None) -> float | None:

@@ -8,7 +8,7 @@ from functools import cache, cached_property, reduce
 import numpy as np
 
 from mpidict.tasks.denoise.blocks.pixels import Pixels
-from mpidict.tasks.denoise.filters.groups import Shape
+from mpidict.tasks.denoise.blocks.tiling import Shape
 from mpidict.tasks.denoise.noise.patches import Patches, cosine_basis, sample_windows
 
 _SQUARE, _CUBE = (16, 16), (8, 8, 8)

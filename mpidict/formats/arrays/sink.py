@@ -1,0 +1,91 @@
+"""A new file for some arrays, which many ranks can fill a box at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.formats.arrays.encoding import Encoding
+from mpidict.formats.arrays.source import ArraySource, Box
+
+
+@dataclass(frozen=True)
+class SinkArray:
+    """How a new file holds the source with the number `image`, or a smaller copy of it.
+
+    Attributes
+    ----------
+    axes, shape : in the order of the file. There may be axes of length 1 that the source lacks.
+    level : above zero for a level of a pyramid, which is made from the array before it.
+    chunk : the shape of the pieces that must each be written whole, if there are such.
+    """
+
+    axes: str
+    shape: tuple[int, ...]
+    encoding: Encoding
+    byte_order: Literal["<", ">", "="] = "="
+    image: int = 0
+    level: int = 0
+    chunk: tuple[int, ...] | None = None
+
+
+class Statistics(NamedTuple):
+    least: float
+    greatest: float
+    mean: float
+    deviation: float
+
+
+@dataclass(frozen=True)
+class ArraySink:
+    """The file or folder at `path`. All functions here are given the scratch name under which it is first written.
+
+    Attributes
+    ----------
+    create : writes all but the arrays. For each it returns the offset of its bytes, or the name of its HDF5 dataset.
+    write_chunks : for a format that has neither, writes a box of the array with the given number.
+    set_statistics : for a format whose header has them, records those of the first array's values.
+    publish : for a sink that is not simply renamed, moves it to where it belongs.
+    one_process : whether it is encoded whole, so that one process must do all of this.
+    extra_bytes : roughly how much the file holds beside the arrays.
+    warnings : what is lost even though the format is the input's own.
+    """
+
+    format: str
+    path: Path
+    arrays: Sequence[SinkArray]
+    create: Callable[[Path], Sequence[int | str]]
+    write_chunks: Callable[[Path, int, Box, np.ndarray], None] | None = None
+    set_statistics: Callable[[Path, Statistics], None] | None = None
+    publish: Callable[[Path], None] | None = None
+    one_process: bool = False
+    extra_bytes: int = 0
+    warnings: tuple[str, ...] = ()
+
+
+def only_one(sources: Sequence[ArraySource]) -> ArraySource:
+    """For a format that holds a single array."""
+    if len(sources) > 1:
+        raise InputError(
+            f"this type holds one array, and the input has {len(sources)} images; use .ome.tif, or name one of them"
+        )
+    return sources[0]
+
+
+def converted_encoding(source: ArraySource, types: str = "", can_mark: bool = False) -> Encoding:
+    """How another format holds the values of a `source`: unscaled, in the first of its `types` that is wide enough.
+
+    Missing values become NaN, for which whole numbers become floats, unless the format `can_mark` one as missing.
+    """
+    own, dtype, marks = source.encoding, source.encoding.value_type, tuple[float, ...]()
+    if dtype.kind in "iu" and can_mark:
+        values = (mark + int(own.intercept) for mark in own.no_data)
+        marks = tuple(int(one) for one in values if np.iinfo(dtype).min <= one <= np.iinfo(dtype).max)[:1]
+    if source.has_missing and not marks:
+        dtype = np.result_type(dtype, np.float32)
+    if choices := list(map(np.dtype, types.split())):
+        dtype = next((one for one in choices if np.can_cast(dtype, one)), choices[-1])
+    return Encoding(dtype, no_data=marks if dtype.kind != "f" else ())

@@ -1,0 +1,166 @@
+"""An array to be denoised, with the arrays that say something of each of its voxels, as frames.
+
+It is all the same here whether they come from files or from a caller, and whether they are in memory or on disk.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.formats.arrays.source import ArraySource, slabs
+from mpidict.tasks.denoise.blocks.frames import Frames, Geometry, checked_axes, checked_voxel, companion_axes
+from mpidict.tasks.denoise.blocks.pixels import FrameSource, Pixels, check_sigma_map, places_of_interest
+from mpidict.tasks.denoise.blocks.tiling import Region, extent
+from mpidict.tasks.denoise.inputs import FrameFacts
+from mpidict.tasks.denoise.noise.alpha import noisy_alpha_warning
+
+
+def described(source: ArraySource, axes: str | None, voxel_size: object, name: str) -> ArraySource:
+    """The `source` with any `axes` and `voxel_size` that the user has given, for the array as NumPy shows it."""
+    if axes is None and source.axes is None:
+        example = {3: "ZYX", 4: "TZYX"}.get(len(source.shape), "TZCYX")
+        raise InputError(
+            f"{name} does not say what the axes of its {source.shown_shape} array are; "
+            f"name them, as in --axes {example}"
+        )
+    if axes is not None:
+        axes = checked_axes(axes, source.shown_shape)[:: -1 if source.fortran else 1]
+        renamed = zip(axes, source.axes or axes, strict=True)
+        spacing = {new: source.spacing[old] for new, old in renamed if old in source.spacing and new in "ZYX"}
+        source = replace(source, axes=axes, spacing=source.spacing | spacing)
+    return source if voxel_size is None else replace(source, spacing=checked_voxel(voxel_size), respaced=True)
+
+
+def aligned(
+    other: ArraySource, image: ArraySource, role: str, is_whole: bool = False, with_channels: bool = False
+) -> ArraySource:
+    """Another array of the voxels of an `image`, with the image's letters on its axes. `role` is its name in messages.
+
+    It may lack some of the image's axes unless it `is_whole`. If it does not declare its axes, they are taken to be the
+    image's own as NumPy shows them. If it does, it may have them in another order.
+    """
+    fits_by_name = bool(other.axes) and image.lengths(other.letters) == other.shape
+    fits_by_name &= not is_whole or math.prod(other.shape) == math.prod(image.shape)
+    if fits_by_name and other.axes_declared and other.format != image.format:
+        return other
+    try:
+        if is_whole and other.shown_shape != image.shown_shape:
+            raise InputError(
+                f"{role} has the shape {other.shown_shape}, but the image has {image.shown_shape}"
+            )
+        axes = image.shown_axes
+        axes = (
+            axes
+            if is_whole
+            else companion_axes(role, other.shown_shape, axes, image.shown_shape, with_channels)
+        )
+    except InputError:
+        if fits_by_name and (other.format, other.fortran) != (image.format, image.fortran):
+            return other
+        raise
+    return replace(other, axes=axes[::-1] if other.fortran else axes)
+
+
+@dataclass(frozen=True)
+class Companions:
+    """The arrays that say something of each voxel of an image. Each may lack some of its axes."""
+
+    mask: ArraySource | None = None
+    roi: ArraySource | None = None
+    sigma: ArraySource | None = None
+
+    @property
+    def present(self) -> dict[str, ArraySource]:
+        return {name: source for name, source in vars(self).items() if source}
+
+    def check_values(self, names: dict[str, str]) -> None:
+        """Refuse a mask that covers everything, an empty region of interest, and an impossible map of sigma."""
+
+        def anywhere(source: ArraySource, holds: Callable[[np.ndarray], np.ndarray]) -> bool:
+            return any(holds(source.values(box)).any() for box in slabs(source.shape, source.chunk))
+
+        if self.mask and not anywhere(self.mask, lambda values: values == 0):
+            raise InputError(
+                f"{names['mask']} marks every pixel as missing: known pixels should be zero, or black"
+            )
+        if self.roi and not anywhere(self.roi, lambda values: (values > 0) | (values < 0)):
+            raise InputError(f"{names['roi']} is zero everywhere, so there is nothing to denoise")
+        if self.sigma:
+            for box in slabs(self.sigma.shape, self.sigma.chunk):
+                check_sigma_map(self.sigma.values(box), names["sigma"])
+
+
+@dataclass(frozen=True)
+class NoisyArray:
+    """The array of a `source` whose axes are known. Messages call it by its `name`."""
+
+    name: str
+    source: ArraySource
+    companions: Companions = Companions()
+    depth_by_voxels: bool = True
+
+    @cached_property
+    def frames(self) -> Frames:
+        source = self.source
+        return Frames(
+            source.letters,
+            source.shape,
+            Geometry.of(source.letters, source.shape, source.spacing, self.depth_by_voxels),
+        )
+
+    @property
+    def facts(self) -> FrameFacts:
+        """The facts of each frame, for an output of the same type."""
+        geometry, channels = self.frames.geometry, self.frames.shape[-1]
+        is_raw_frame = channels == 1 and geometry.axes.endswith("YX")
+        period = self.source.mosaic_period if is_raw_frame else 1
+        return FrameFacts(self.name, geometry, channels, self.source.encoding.integers, True, period)
+
+    def alpha_warning(self) -> str | None:
+        return None if self.source.alpha is None else noisy_alpha_warning(self.source.alpha, self.name)
+
+    def frame(self, number: int) -> FrameSource:
+        """The frame's `Pixels` if the array is in memory, and else what reads them a region at a time."""
+        frame = _FrameOnDisk(self, number)
+        return frame[self.frames.whole] if self.source.in_memory else frame
+
+    def all_frames(self) -> list[FrameSource]:
+        return list(map(self.frame, range(self.frames.count)))
+
+    def read(self, source: ArraySource, number: int, region: Region) -> np.ndarray:
+        """The values in a `region` of a frame, with the frame's axes, from this array or one aligned with it."""
+        block = source.values(self.frames.index(number, region, source.axes))
+        return self.frames.to_frame(block, source.axes)
+
+
+@dataclass(frozen=True)
+class _FrameOnDisk:
+    array: NoisyArray
+    number: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.frames.shape
+
+    @property
+    def masked(self) -> bool:
+        return self.array.companions.mask is not None
+
+    def __getitem__(self, region: Region) -> Pixels:
+        array, beside = self.array, self.array.companions
+        mask, roi, sigma = (self._read(one, region) for one in (beside.mask, beside.roi, beside.sigma))
+        values = array.read(array.source, self.number, region)
+        return Pixels.of(values, mask, roi, sigma, origin=tuple(part.start for part in region))
+
+    def roi_of(self, region: Region) -> np.ndarray | None:
+        beside = self.array.companions
+        return places_of_interest(
+            self._read(beside.roi, region), self._read(beside.sigma, region), extent(region)
+        )
+
+    def _read(self, source: ArraySource | None, region: Region) -> np.ndarray | None:
+        return None if source is None else self.array.read(source, self.number, region)

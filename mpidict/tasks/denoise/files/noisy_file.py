@@ -1,0 +1,239 @@
+"""One input file of a denoise run, from its images to its outputs."""
+
+import logging
+import warnings
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpidict.errors import InputError
+from mpidict.formats.arrays.encoding import Encoding
+from mpidict.formats.arrays.files import make_sink
+from mpidict.formats.arrays.pictures.sources import holds_nan
+from mpidict.formats.arrays.source import ArraySource, Box, slabs
+from mpidict.formats.arrays.trial import try_sink
+from mpidict.network.ranks import Ranks
+from mpidict.tasks.denoise.arrays import Companions, NoisyArray
+from mpidict.tasks.denoise.conventions import Conventions
+from mpidict.tasks.denoise.files.listing import DenoiseFiles, Item
+from mpidict.tasks.denoise.files.opening import open_beside, open_images
+from mpidict.tasks.denoise.files.output import copied, output_bytes, staged_bytes, write_arrays
+from mpidict.tasks.denoise.files.result import Result, StoredTiles
+from mpidict.tasks.denoise.inputs import FrameFacts
+from mpidict.tasks.denoise.preview import Preview
+from mpidict.tasks.denoise.scoring import add_noise
+
+# From so many pages of one size on, the user is told how to denoise them as a volume.
+_MANY_PAGES = 8
+_SIGMA_ENCODING = Encoding(np.dtype(np.float32))
+
+
+class NoisyFile:
+    """The images of an `item`. Making one reads the headers of arrays, and decodes pictures whole.
+
+    Attributes
+    ----------
+    images : each with what is to be denoised, once it is prepared.
+    results : for each image, how its tiles are stored and put together again.
+    places : the number of the image, and of its frame, for each frame of the file.
+    """
+
+    def __init__(self, item: Item, files: DenoiseFiles, conventions: Conventions, flat: bool) -> None:
+        self._item, self._files, self._name = item, files, str(item.source or "demo")
+        sources = open_images(item, files, conventions, flat)
+        roles = {"mask": "the mask", "roi": "the region of interest", "sigma": "the map of sigma"}
+        locations = {"mask": item.mask, "roi": item.roi, "sigma": item.sigma_map}
+        self._roles = {key: f"{roles[key]} {location}" for key, location in locations.items()}
+        beside = {
+            key: open_beside(location, sources, self._roles[key], files.axes, is_mask=key != "sigma")
+            for key, location in locations.items()
+            if location
+        }
+        self.images = [
+            NoisyArray(
+                self._name,
+                source,
+                Companions(**{key: own[n] for key, own in beside.items()}),
+                conventions.depth_by_voxels,
+            )
+            for n, source in enumerate(sources)
+        ]
+        self.places = [
+            (n, frame) for n, image in enumerate(self.images) for frame in range(image.frames.count)
+        ]
+        self.in_memory, self._clean = sources[0].in_memory, list[ArraySource]()
+        if item.reference:
+            self._clean = open_beside(
+                item.reference, sources, f"the reference {item.reference}", files.axes, is_whole=True
+            )
+        self.results = [Result(image, files.dtype) for image in self.images]
+
+    def check(self, scratch: Path, advise: bool) -> tuple[list[FrameFacts], list[bool]]:
+        """Refuse now whatever would fail later. Returns the facts of each frame, and which images lack some values.
+
+        The second list is for `open_outputs`, and is made only where the outputs depend on it.
+        """
+        for image in self.images:
+            image.companions.check_values(self._roles)
+        if self.in_memory and not any(
+            np.isfinite(image.source.values(image.source.whole)).any() for image in self.images
+        ):
+            raise InputError(f"{self._name} has only NaN, infinite or no-data pixels")
+        missing = [False] * len(self.images)
+        self.open_outputs(missing)
+        if self._sink.format != self.images[0].source.format:
+            missing = [_has_missing(result.like) for result in self.results]
+            self.open_outputs(missing)
+        output, cannot_hold_nan = self._item.output, self._sink.one_process and not holds_nan(self._sink.path)
+        if cannot_hold_nan and any(map(_has_unfilled_gaps, self.images)):
+            lost = f"the NaN or no-data pixels of {self._name}, unless --mask fills them"
+            raise InputError(f"cannot write {output}: it cannot hold {lost}; use .tif or .npy")
+        if self._sigma_sink:
+            try_sink(self._sigma_sink, self._sigma_maps(), scratch)
+        lost_in_output = try_sink(self._sink, [result.like for result in self.results], scratch)
+        if advise:
+            self._advise(lost_in_output)
+        facts = [replace(image.facts, rounded=not self._files.dtype) for image in self.images]
+        return [facts[image] for image, _ in self.places], missing
+
+    def _advise(self, lost: list[str]) -> None:
+        first = self.images[0]
+        for warning in filter(None, [*first.source.warnings, first.alpha_warning()]):
+            warnings.warn(warning, stacklevel=1)
+        if lost:
+            warnings.warn(
+                f"{self._item.output} cannot keep this of {self._name}: {'; '.join(lost)}", stacklevel=1
+            )
+        elif (
+            self.in_memory
+            and len(self.images) >= _MANY_PAGES
+            and len({one.source.shape for one in self.images}) == 1
+        ):
+            logging.getLogger(__name__).info(
+                f"the pages of {self._name} are denoised one by one; if they are slices of a volume, pass --axes ZYX"
+            )
+
+    def open_outputs(self, missing: list[bool]) -> None:
+        """`missing` says of each image whether it has samples that are marked as missing."""
+        sources = [
+            replace(result.like, has_missing=flag) for result, flag in zip(self.results, missing, strict=True)
+        ]
+        self._sink, sigma_output = make_sink(sources, self._item.output), self._item.sigma_output
+        self._sigma_sink = make_sink(self._sigma_maps(), sigma_output) if sigma_output else None
+
+    def _sigma_maps(self) -> list[ArraySource]:
+        return [replace(result.like, encoding=_SIGMA_ENCODING, alpha=None) for result in self.results]
+
+    def needs(self) -> tuple[int, int, int]:
+        """Bytes of disk: for what is kept while the run lasts, for finished tiles, and for the outputs."""
+        sinks = list(filter(None, [self._sink, self._sigma_sink]))
+        inputs = [one for image in self.images for one in (image.source, *image.companions.present.values())]
+        staged = sum(one.nbytes for one in (*inputs, *self._clean) if one.chunk) + max(
+            map(staged_bytes, sinks)
+        )
+        if self._files.add_noise:
+            staged += sum(_with_noise(image.source, self._files, 0).nbytes for image in self.images)
+        tiles = [result.like for result in self.results] + self._sigma_maps() * bool(self._sigma_sink)
+        return staged, sum(one.nbytes for one in tiles), sum(map(output_bytes, sinks))
+
+    def prepare(self, folder: Path, ranks: Ranks, seed: int) -> None:
+        """Collective. Copy into `folder` what cannot be read a block at a time, and add any noise.
+
+        The noise of an image comes from `seed` plus the number of its first frame.
+        """
+
+        def quick(source: ArraySource, name: str) -> ArraySource:
+            return copied(source, folder / name, ranks) if source.chunk and not self.in_memory else source
+
+        self._clean = [quick(clean, f"reference-{n}") for n, clean in enumerate(self._clean)]
+        originals = []
+        for n, image in enumerate(self.images):
+            originals.append(source := quick(image.source, f"input-{n}"))
+            self.results[n] = Result(replace(image, source=source), self._files.dtype)
+            if self._files.add_noise:
+                source = _with_noise(source, self._files, seed + self.places.index((n, 0)))
+                if self.in_memory:
+                    source = replace(source, read=source.read(source.whole).__getitem__)
+                else:
+                    source = copied(source, folder / f"noisy-{n}", ranks)
+            companions = {key: quick(one, f"{key}-{n}") for key, one in image.companions.present.items()}
+            self.images[n] = replace(image, source=source, companions=Companions(**companions))
+        self._clean = self._clean or originals * bool(self._files.add_noise)
+
+    def write(
+        self, tiles: StoredTiles, sigmas: StoredTiles, scratch: Path, ranks: Ranks
+    ) -> list[dict[str, Any]]:
+        """Collective. Write the outputs, and return the scores of each frame. Tiles go by the file's frame numbers."""
+        firsts = [self.places.index((n, 0)) for n in range(len(self.images))]
+        denoised = [
+            result.denoised(tiles.after(first)) for result, first in zip(self.results, firsts, strict=True)
+        ]
+        outputs = [(self._sink, denoised)]
+        if self._sigma_sink:
+            parts = zip(self.results, self._sigma_maps(), firsts, strict=True)
+            outputs.append(
+                (
+                    self._sigma_sink,
+                    [result.joined(like, sigmas.after(first)) for result, like, first in parts],
+                )
+            )
+        for sink, arrays in outputs:
+            if sink.one_process:
+                ranks.on_root(partial(write_arrays, sink, arrays, scratch, Ranks()))
+            else:
+                write_arrays(sink, arrays, scratch, ranks)
+        if not self._clean:
+            return [{} for _ in self.places]
+        scored = zip(self.results, self.images, denoised, self._clean, strict=True)
+        return [
+            one
+            for result, noisy, own, clean in scored
+            for one in result.scores(noisy.source, own.source, clean, ranks)
+        ]
+
+    def preview(self, tiles: StoredTiles) -> Preview:
+        """The preview of the last frame."""
+        image = self.images[-1]
+        denoised = self.results[-1].denoised(tiles.after(self.places.index((len(self.images) - 1, 0)))).source
+        before, after, *clean = (
+            partial(image.read, one, image.frames.count - 1)
+            for one in (image.source, denoised, *self._clean[-1:])
+        )
+        return Preview.of(
+            image.frames.geometry, before, after, next(iter(clean), None), denoised.encoding.greatest == 255
+        )
+
+
+def _with_noise(source: ArraySource, files: DenoiseFiles, seed: int) -> ArraySource:
+    """The noise of a box is seeded by its place, so it must always be read in the same boxes."""
+    dtype = np.result_type(source.encoding.dtype, np.float32)
+
+    def read(box: Box) -> np.ndarray:
+        corner = [part.start for part in box]
+        noisy = add_noise(
+            source.values(box), files.add_noise or 0, [seed, *corner] if any(corner) else seed, files.nodata
+        )
+        return noisy.astype(dtype, copy=False)
+
+    return replace(source, read=read, encoding=Encoding(dtype))
+
+
+def _has_missing(source: ArraySource) -> bool:
+    """Whether any whole number is marked as missing. Floats need not be looked at, since they can hold NaN."""
+    encoding = source.encoding
+    if not encoding.has_marks or encoding.value_type.kind == "f":
+        return False
+    return any(encoding.missing(source.read(box)).any() for box in slabs(source.shape, source.chunk))
+
+
+def _has_unfilled_gaps(image: NoisyArray) -> bool:
+    """Whether the result will have a float that is not finite."""
+    if image.source.in_memory and image.source.encoding.dtype.kind != "f":
+        return False
+    frames = (frame[image.frames.whole] for frame in image.all_frames())
+    return any(
+        (~np.isfinite(one.values if one.holes is None else one.values[~one.holes])).any() for one in frames
+    )
