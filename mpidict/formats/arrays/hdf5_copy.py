@@ -104,7 +104,7 @@ class FileCopy:
             return
         for n, file in enumerate(files):
             names = os.fsencode(moved[file]), before.get_virtual_dsetname(n).encode()
-            after.set_virtual(before.get_virtual_vspace(n), *names, before.get_virtual_srcspace(n))
+            after.set_virtual(before.get_virtual_vspace(n), *names, _source_space(before, n))
         after.set_fill_value(np.array(old.fillvalue, old.dtype))
 
         def make(group: Any, key: str) -> Any:
@@ -208,6 +208,21 @@ class FileCopy:
                     attributes.modify(key, redirected(item.attrs[key], attributes[key]))
             if item != old and isinstance(item, h5py.Dataset) and _has_references(item.id.get_type()):
                 self._copy[name][...] = redirected(item[()], self._copy[name][()])
+
+
+def _source_space(properties: Any, number: int) -> Any:
+    """What a mapping of a virtual dataset selects. Where that is all of a source, the file does not store its shape."""
+    source, target = properties.get_virtual_srcspace(number), properties.get_virtual_vspace(number)
+    if source.get_select_type() != h5py.h5s.SEL_ALL:
+        return source
+    if target.get_select_type() == h5py.h5s.SEL_HYPERSLABS and target.is_regular_hyperslab():
+        _, _, counts, block = target.get_regular_hyperslab()
+        sides = (
+            side * (1 if count == h5py.h5s.UNLIMITED else count)
+            for count, side in zip(counts, block, strict=True)
+        )
+        return h5py.h5s.create_simple(tuple(sides))
+    return h5py.h5s.create_simple((target.get_select_npoints(),))
 
 
 def _refers_to(file: Any, reference: Any, dataset: Any) -> bool:
