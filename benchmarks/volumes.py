@@ -1,13 +1,12 @@
-"""Volumes: quality and CPU time beside BM4D on one thread each, and a volume larger than a rank's memory.
+"""Volumes: quality and CPU time beside BM4D on one thread each, and volumes larger than a rank's memory.
 
-    python -m benchmarks.volumes [scans] [hyperspectral] [large]
+    python -m benchmarks.volumes [scans] [hyperspectral] [large] [stores]
 
 Each scan's middle 64³ is scaled to a peak of 255, and gets noise from default_rng(0), not clipped.
 Exits with status 1 if a target is missed.
 """
 
-import hashlib
-import subprocess
+import filecmp
 import sys
 import tempfile
 import time
@@ -17,14 +16,17 @@ import h5py
 import nibabel
 import numpy as np
 import tifffile
+import zarr
 from scipy.ndimage import zoom
 
 import mpidict
 from benchmarks.common import data, run_command, run_parts
 from benchmarks.real_noise import psnr
 from tests import launching
+from tests.restarting import until
 
 SIGMAS = (10, 25, 50)
+_CHUNK = 64
 
 
 def with_bm4d(noisy, sigma):
@@ -89,33 +91,35 @@ def hyperspectral(_):
     return best[0] > peer[0]
 
 
-def write_scan(path, side):
-    """The MRI template's inner part, enlarged or repeated to `side`³, with noise of a tenth of its peak."""
+def fill_with_scan(array):
+    """The MRI template's inner part, enlarged or repeated to the size of a cube, with noise of a tenth of its peak."""
     brain = nibabel.load(data("volumes/spm152.nii.gz")).get_fdata().T[40:170, 40:210, 40:170]
-    brain = zoom(brain.astype(np.float32) * (20_000 / brain.max()), 2, order=1)
+    brain, side = zoom(brain.astype(np.float32) * (20_000 / brain.max()), 2, order=1), array.shape[0]
     places, random = [np.arange(side) % length for length in brain.shape], np.random.default_rng(0)
-    with h5py.File(path, "w") as file:
-        scan = file.create_dataset("scan", (side,) * 3, np.uint16)
-        for index, z in enumerate(places[0]):
-            scan[index] = (
-                10_000 + brain[z][np.ix_(*places[1:])] + random.normal(0, 2000, (side, side)).clip(-1e4, 1e4)
-            )
+    for first in range(0, side, _CHUNK):
+        clean = brain[np.ix_(places[0][first : first + _CHUNK], *places[1:])]
+        array[first : first + _CHUNK] = 10_000 + clean + random.normal(0, 2000, clean.shape).clip(-1e4, 1e4)
 
 
-def killed(arguments, folder, seconds):
-    job = launching.start(["-m", "mpidict", *map(str, arguments)], ranks=2, cwd=folder)
-    try:
-        job.wait(seconds)
-    except subprocess.TimeoutExpired:
-        job.kill()
+def kill_when(condition, arguments, folder):
+    """Start a command on 2 ranks, and kill all its processes once the `condition` holds."""
+    job = launching.start(["-m", "mpidict", *map(str, arguments)], ranks=2, cwd=folder, DOOMED=folder)
+    until(condition, "the moment to kill", seconds=600, pause=0.005)
+    launching.kill(launching.processes_with("DOOMED", folder))
     job.communicate()
+
+
+def kill_after(seconds, arguments, folder):
+    deadline = time.monotonic() + seconds
+    kill_when(lambda: time.monotonic() > deadline, arguments, folder)
 
 
 def large(_):
     command, runs = ("denoise", "scan.h5", "--quality", "fast", "--replicas", 2), {}
     for side in (238, 512):
         with tempfile.TemporaryDirectory() as folder:
-            write_scan(Path(folder, "scan.h5"), side)
+            with h5py.File(Path(folder, "scan.h5"), "w") as file:
+                fill_with_scan(file.create_dataset("scan", (side,) * 3, np.uint16))
             runs[side] = run = run_command(
                 *command, "--run-dir", "whole", "-o", "whole.h5", ranks=2, folder=folder
             )
@@ -125,17 +129,9 @@ def large(_):
             )
             if side == 238:
                 again = (*command, "--run-dir", "broken", "-o", "broken.h5", "--checkpoint-every", 5)
-                killed(again, folder, 0.6 * run["wall_seconds"])
+                kill_after(0.6 * run["wall_seconds"], again, folder)
                 resumed = run_command(*again, ranks=2, folder=folder)["resumed"]
-                same = (
-                    len(
-                        {
-                            hashlib.sha256(Path(folder, f"{n}.h5").read_bytes()).digest()
-                            for n in ("whole", "broken")
-                        }
-                    )
-                    == 1
-                )
+                same = filecmp.cmp(Path(folder, "whole.h5"), Path(folder, "broken.h5"), shallow=False)
                 print(f"     killed and resumed: {resumed}; the same bytes: {same}", flush=True)
     small, big = runs[238], runs[512]
     return (
@@ -146,5 +142,46 @@ def large(_):
     )
 
 
+def survives_kills(command, folder, seconds):
+    """Whether a run that is killed while it computes, and again while it writes, ends with the values of "whole"."""
+    again, output = (
+        (*command, "--run-dir", "broken", "-o", "broken.zarr", "--checkpoint-every", 3),
+        Path(folder, "broken.zarr"),
+    )
+    kill_after(0.6 * seconds, again, folder)
+    was_computing = (
+        Path(folder, "broken/checkpoint.h5").exists() and not Path(folder, "broken/result.h5").exists()
+    )
+    kill_when(lambda: any(Path(folder).glob(".broken.zarr.*.partial/c/*/*/*")), again, folder)
+    was_writing = not output.exists()
+    resumed = run_command(*again, ranks=2, folder=folder)["resumed"]
+    same = np.array_equal(zarr.open_array(output)[...], zarr.open_array(Path(folder, "whole.zarr"))[...])
+    print(
+        f"     killed computing: {was_computing}; killed writing: {was_writing}; the same values: {same}",
+        flush=True,
+    )
+    return was_computing and was_writing and resumed and same
+
+
+def stores(_):
+    """From one compressed Zarr store to another, and at ten times the voxels."""
+    command, runs = ("denoise", "scan.zarr", "--quality", "fast", "--replicas", 2), []
+    for side in (256, 552):
+        with tempfile.TemporaryDirectory() as folder:
+            store = zarr.create_array(
+                Path(folder, "scan.zarr"), shape=(side,) * 3, dtype="u2", chunks=(_CHUNK,) * 3
+            )
+            fill_with_scan(store)
+            runs.append(
+                run := run_command(*command, "--run-dir", "whole", "-o", "whole.zarr", ranks=2, folder=folder)
+            )
+            print(f"{side}³: {run['wall_seconds']:.0f} s, {run['megabytes']:.0f} MB a rank", flush=True)
+            if side == 256:
+                survives = survives_kills(command, folder, run["wall_seconds"])
+    time_ratio, memory_ratio = (runs[1][key] / runs[0][key] for key in ("wall_seconds", "megabytes"))
+    print(f"time grows {time_ratio:.1f} times (target 11), and memory {memory_ratio:.2f} times (target 1.2)")
+    return survives and time_ratio <= 11 and memory_ratio <= 1.2
+
+
 if __name__ == "__main__":
-    sys.exit(run_parts(__doc__, (scans, hyperspectral, large)))
+    sys.exit(run_parts(__doc__, (scans, hyperspectral, large, stores)))

@@ -38,7 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         type=Path,
         metavar="IMAGE",
-        help="PNG, JPEG, TIFF, .npy, HDF5 as FILE:DATASET, NIfTI, MRC or FITS, or a folder; none for the built-in demo",
+        help="PNG, JPEG, TIFF, .npy, HDF5 as FILE:DATASET, Zarr, NIfTI, MRC or FITS, or a folder; "
+        "none for the built-in demo",
     )
     add(
         "-o",

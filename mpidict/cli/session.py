@@ -18,7 +18,7 @@ from mpidict.errors import InputError
 from mpidict.formats.arrays.files import linked_files
 from mpidict.formats.arrays.source import Location
 from mpidict.formats.atomic import check_writable, replacing
-from mpidict.formats.parts import split_name
+from mpidict.formats.parts import is_zarr, split_name
 from mpidict.network.layout_advice import advise
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
@@ -81,7 +81,10 @@ class Session:
             summary = world.on_root(lambda: _delivered(plan, directory)) if again else {}
             if not summary:
                 entries = plan.deliver(result, directory, world)
-                summary = world.on_root(lambda: _record_delivery(plan, directory, result, entries))
+                # Writing to another output than last time may have brought warnings of its own.
+                told = result.values["run"]["summary"]["warnings"] + self.console.collect_warnings()
+                entries = entries | result.values["run"]["summary"] | {"warnings": list(dict.fromkeys(told))}
+                summary = world.on_root(lambda: _record_delivery(plan, directory, entries))
         self.console.summary(summary | {"resumed": True} if again else summary)
         return 0
 
@@ -192,12 +195,13 @@ def _linked(plan: Plan, arguments: argparse.Namespace) -> list[Path]:
     return sorted({file for location in locations for file in linked_files(location)})
 
 
-def _record_delivery(
-    plan: Plan, directory: RunDirectory, result: Archive, entries: dict[str, Any]
-) -> dict[str, Any]:
+def _record_delivery(plan: Plan, directory: RunDirectory, entries: dict[str, Any]) -> dict[str, Any]:
     """Write the summary, and a receipt by which the next invocation knows that the products are intact."""
-    summary = entries | result.values["run"]["summary"]
-    summary |= {"finished": True, "outputs": list(map(str, plan.outputs)), "run_dir": str(directory.path)}
+    summary = entries | {
+        "finished": True,
+        "outputs": list(map(str, plan.outputs)),
+        "run_dir": str(directory.path),
+    }
     # JSON has no word for infinity or NaN.
     summary = json.loads(json.dumps(summary, default=plain), parse_constant=lambda _: None)
     for path, content in (
@@ -219,9 +223,15 @@ def _check_outputs(plan: Plan, directory: RunDirectory, overwrite: bool) -> None
     for output in plan.outputs:
         if output.resolve() in own:
             raise InputError(f"the run directory keeps its own {output.name}; name another output")
-        if output.resolve() in inputs and not overwrite:
+        if not overwrite and (output.resolve() in inputs or _shares_a_store(output.resolve(), inputs)):
             raise InputError(f"the output {output} is also an input; name another, or pass --overwrite")
         check_writable(output)
+
+
+def _shares_a_store(output: Path, inputs: set[Path]) -> bool:
+    """Whether the `output` is a Zarr store with an input in it, or lies in a store that is an input."""
+    holds_an_input = is_zarr(output) and any(path.is_relative_to(output) for path in inputs)
+    return holds_an_input or any(is_zarr(folder) for folder in inputs.intersection(output.parents))
 
 
 def _before_requeue(world: Ranks, directory: RunDirectory, identity: RunIdentity) -> Archive | None:

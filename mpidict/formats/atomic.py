@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 import signal
 import tempfile
 import threading
@@ -10,20 +11,39 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mpidict.errors import InputError
+from mpidict.formats.parts import is_zarr
 
 
 def check_writable(path: Path) -> None:
     """Make the folder of `path` if need be, and refuse a `path` that could not be written."""
     if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
-    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+        # A store is replaced as a file is. Any other folder might hold anything.
+        if not is_zarr(path) and (path.suffix.lower() != ".zarr" or any(path.iterdir())):
+            raise InputError(f"cannot write {path}: it is a folder")
+    elif path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise InputError(f"cannot write {path}: it is read-only or not a regular file")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=path.parent) as file:
+        # A new store, and the groups in it, get their names only when they are whole.
+        stores = [folder for folder in path.parents if folder.suffix.lower() == ".zarr" or is_zarr(folder)]
+        (stores[-1] if stores else path).parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=existing_folder(path)) as file:
             file.write(b"\0")  # a full disk may still have room for an empty file
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def existing_folder(path: Path) -> Path:
+    """The nearest folder above `path` that exists."""
+    return next(folder for folder in path.absolute().parents if folder.exists())
+
+
+def replace_folder(scratch: Path, path: Path) -> None:
+    """A folder cannot be renamed over another, so the old one is first moved aside, and removed only afterwards."""
+    old = scratch.with_suffix(".replaced")
+    if path.exists():
+        path.rename(old)
+    scratch.rename(path)
+    shutil.rmtree(old, ignore_errors=True)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError, NotTextError
-from mpidict.formats.parts import listed, refuse_name, split_name
+from mpidict.formats.parts import is_folder_of_files, listed, refuse_name, split_name
 from mpidict.formats.tables.binary import holds_arrays
 from mpidict.formats.tables.cells import AUTOMATIC, TableOptions, read_cells
 from mpidict.formats.tables.header import has_text_header
@@ -84,7 +84,7 @@ def read_documents(source: str | Path, columns: DocumentColumns, encoding: str |
     """`source` may be `FILE:NAME` to pick a sheet or an array. Documents with no id are numbered from 1."""
     path, part = split_name(source)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if path.is_dir():
+    if is_folder_of_files(path):
         records = _from_folder(path, columns, encoding)
     elif holds_arrays(path):
         return _from_matrix(source, columns)

@@ -7,12 +7,21 @@ from pathlib import Path
 from mpidict.errors import InputError
 
 
+def is_zarr(path: Path) -> bool:
+    """Whether `path` is the folder of a Zarr array or group, which stands where a file would."""
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def is_folder_of_files(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path)
+
+
 def split_name(source: str | Path) -> tuple[Path, str | None]:
     """Split `FILE:NAME` into the file and the name. A file whose own name has a colon stays whole."""
     text = str(source)
     if not os.path.exists(text):
         for colon in reversed(range(len(text))):
-            if text[colon] == ":" and os.path.isfile(text[:colon]):
+            if text[colon] == ":" and (os.path.isfile(text[:colon]) or is_zarr(Path(text[:colon]))):
                 return Path(text[:colon]), text[colon + 1 :] or None
     return Path(text), None
 

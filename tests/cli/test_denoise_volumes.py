@@ -18,32 +18,10 @@ from mpidict import InputError
 from mpidict.formats.arrays.pictures import page
 from mpidict.tasks.denoise import report
 from mpidict.tasks.denoise.blocks import tiling
+from tests.array_files import CLEAN, COUNTS, NOISY, QUICK, RESUMABLE, assert_denoised, draw_report, here, run  # noqa: F401
 from tests.launching import script
 from tests.restarting import contents, invoke
 from tests.volumes import error, phantom
-
-CLEAN, NOISY = phantom((8, 24, 28))
-COUNTS = np.rint(NOISY).astype(np.uint16)
-RESUMABLE = "--quality fast --train-patches 0 --atoms 64 --patch-size 4 --run-dir run"
-QUICK = f"{RESUMABLE} --overwrite"
-draw_report = report.draw_report
-
-
-@pytest.fixture(autouse=True)
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(report, "draw_report", lambda *_: None)
-
-
-def run(line):
-    status, summary = invoke(["denoise", *f"{line} {QUICK}".split()])
-    assert status == 0
-    return summary
-
-
-def assert_denoised(result, dtype=np.uint16, clean=CLEAN):
-    assert (result.shape, result.dtype.newbyteorder("=")) == (clean.shape, dtype)
-    assert error(result, clean) < 8  # a slice at a time leaves more
 
 
 def test_a_nexus_file_keeps_all_else_and_the_report_shows_slices(monkeypatch):

@@ -21,6 +21,8 @@ from mpidict.formats.arrays import (
     slices,
     tiff,
     tiff_output,
+    zarr_output,
+    zarr_store,
 )
 from mpidict.formats.arrays.decoding import decoding
 from mpidict.formats.arrays.pictures.files import SUFFIXES as PICTURE_SUFFIXES
@@ -31,7 +33,7 @@ from mpidict.formats.arrays.raw import open_unzipped
 from mpidict.formats.arrays.sink import ArraySink
 from mpidict.formats.arrays.source import ArraySource, Box, Location
 from mpidict.formats.arrays.unsupported import refuse_unsupported
-from mpidict.formats.parts import refuse_name
+from mpidict.formats.parts import is_zarr, refuse_name
 
 
 class _Format(NamedTuple):
@@ -86,7 +88,16 @@ _FITS_SUFFIXES = (*_or_zipped(".fits", ".fit", ".fts"), ".fits.fz")
 _FITS = _Format(
     fits.NAME, _FITS_SUFFIXES, ((0, b"SIMPLE  ="),), fits.open_fits, fits.fits_sink, has_parts=True
 )
-_FORMATS = (_HDF5, _NPY, _TIFF, _NIFTI, _MRC, _FITS)
+_ZARR = _Format(
+    zarr_store.NAME,
+    (".zarr", ".ome.zarr"),
+    (),
+    zarr_store.open_zarr,
+    zarr_output.zarr_sink,
+    has_parts=True,
+    linked_files=zarr_store.linked_files,
+)
+_FORMATS = (_HDF5, _ZARR, _NPY, _TIFF, _NIFTI, _MRC, _FITS)
 SUFFIXES = {suffix: form for form in _FORMATS for suffix in form.suffixes}
 
 
@@ -106,12 +117,12 @@ def suffix_of(path: Path) -> str:
 
 def holds_only_arrays(path: Path) -> bool:
     """Whether an output of this name cannot be written as pictures."""
-    return suffix_of(path).lower() in SUFFIXES.keys() - set(PICTURE_SUFFIXES)
+    return is_zarr(path) or suffix_of(path).lower() in SUFFIXES.keys() - set(PICTURE_SUFFIXES)
 
 
 def _recognise(path: Path) -> _Format | None:
     if not path.is_file():
-        return None
+        return _ZARR if is_zarr(path) else None
     with decoding(path, "compressed"), open_unzipped(path) as file:
         refuse_unsupported(path)
         start = file.read(520)
@@ -120,7 +131,7 @@ def _recognise(path: Path) -> _Format | None:
             return form
     # Older MRC files have no signature, and a damaged file is best refused in its own format's words.
     named = SUFFIXES.get(suffix_of(path).lower())
-    return None if named in (_NPY, _TIFF) else named
+    return None if named in (_NPY, _TIFF, _ZARR) else named
 
 
 def is_array_file(path: Path, prefer: Prefer) -> bool:
@@ -191,12 +202,14 @@ def linked_files(location: Location) -> list[Path]:
 
 def make_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     """A file at `output` for arrays like the `sources`, whose axes are known."""
-    path, form = output.path, SUFFIXES.get(suffix_of(output.path).lower())
+    path, form = output.path, _ZARR if is_zarr(output.path) else SUFFIXES.get(suffix_of(output.path).lower())
     try:
         if output.slices:
             return slices.slices_sink(sources[0], output)
-        if output.name and form is not _HDF5:
-            raise InputError(f"only an HDF5 output can have a dataset's name; leave out ':{output.name}'")
+        if output.name and form not in (_HDF5, _ZARR):
+            raise InputError(
+                f"only an HDF5 or Zarr output can have an array's name; leave out ':{output.name}'"
+            )
         if sources[0].format == PICTURE and (
             not holds_only_arrays(path) or (form is _TIFF and len(sources) > 1)
         ):

@@ -70,7 +70,8 @@ def only_one(sources: Sequence[ArraySource]) -> ArraySource:
     """For a format that holds a single array."""
     if len(sources) > 1:
         raise InputError(
-            f"this type holds one array, and the input has {len(sources)} images; use .ome.tif, or name one of them"
+            f"this type holds one array, and the input has {len(sources)} images; "
+            "use .ome.tif or .ome.zarr, or name one of them"
         )
     return sources[0]
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpidict.formats.arrays.encoding import Encoding
+from mpidict.formats.parts import is_zarr
 
 Box = tuple[slice, ...]
 
@@ -43,7 +44,9 @@ class Location:
 
     @property
     def files(self) -> tuple[Path, ...]:
-        return self.slices or (self.path,)
+        """The files or folders that hold the array. A Zarr array has a folder of its own within its store."""
+        is_in_store = self.name and (is_zarr(self.path) or self.path.suffix.lower() == ".zarr")
+        return self.slices or (self.path / self.name.strip("/") if self.name and is_in_store else self.path,)
 
     def __str__(self) -> str:
         return f"{self.path}:{self.name}" if self.name else str(self.path)

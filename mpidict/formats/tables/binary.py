@@ -1,10 +1,10 @@
-"""The arrays in binary files: `.npy`, `.npz`, HDF5, MATLAB and Matrix Market."""
+"""The arrays in binary files: `.npy`, `.npz`, HDF5, Zarr, MATLAB and Matrix Market."""
 
 import math
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays import hdf5
+from mpidict.formats.arrays import hdf5, zarr_store
+from mpidict.formats.arrays.decoding import decoding
 from mpidict.formats.arrays.hdf5_links import Place, locate_dataset, members, resolve
 from mpidict.formats.arrays.npy import read_npy_header
 from mpidict.formats.arrays.unsupported import refuse_unsupported
-from mpidict.formats.parts import choose, refuse_name
+from mpidict.formats.parts import choose, is_zarr, refuse_name
 from mpidict.formats.tables.h5ad import is_anndata
 from mpidict.formats.tables.streams import EncodedStream, RawStream
 from mpidict.formats.text.decoding import check_readable, read_text
@@ -38,6 +39,8 @@ class _Entry:
 
 def holds_arrays(path: Path) -> bool:
     """Whether `path` is for `read_array`, rather than a table of cells."""
+    if is_zarr(path):
+        return True
     check_readable(path)
     refuse_unsupported(path)
     return _lister(path) is not None
@@ -86,6 +89,8 @@ def read_array(path: Path, name: str | None, allow_missing: bool = False, vector
 
 
 def _lister(path: Path) -> Callable[[Path, bool], dict[str, _Entry]] | None:
+    if is_zarr(path):
+        return _list_zarr
     with path.open("rb") as file:
         head = file.read(520)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
@@ -157,6 +162,24 @@ def _list_matlab(path: Path, allow_missing: bool) -> dict[str, _Entry]:
     return {
         name: _Entry(shape, kind.startswith(_MATLAB_NUMERIC), partial(load, name))
         for name, shape, kind in found
+    }
+
+
+def _list_zarr(path: Path, allow_missing: bool) -> dict[str, _Entry]:
+    def load(array: Any) -> Any:
+        if array.dtype.kind not in NUMERIC:
+            return np.asarray(array[...])
+        encoding = zarr_store.encoding_of(array)
+        if array.ndim != 2:
+            return encoding.decode(np.asarray(array[...], encoding.dtype))
+        return EncodedStream.of(
+            path, array.shape, allow_missing, partial(nullcontext, array), encoding, False, array.chunks
+        )
+
+    with decoding(path, zarr_store.NAME):
+        arrays = zarr_store.arrays_of(zarr_store.open_node(path))
+    return {
+        name: _Entry(one.shape, one.dtype.kind in NUMERIC, partial(load, one)) for name, one in arrays.items()
     }
 
 

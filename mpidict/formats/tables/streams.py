@@ -103,7 +103,13 @@ class MatrixStream(ABC):
                     workers.map(lambda some: read_spans(spans[some]), len(spans), max(1, len(spans) // 8))
                 else:
                     read_spans(spans)
-        except OSError as error:
+        except InputError:
+            raise
+        except (
+            OSError,
+            RuntimeError,
+            ValueError,
+        ) as error:  # The codecs raise the last two on a damaged chunk.
             raise InputError(f"cannot read {self.path}: {error}") from error
         if workers:
             workers.map(check, len(rows), max(1, most // 4))

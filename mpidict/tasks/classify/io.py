@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mpidict.errors import InputError
-from mpidict.formats.parts import split_name
+from mpidict.formats.parts import is_folder_of_files, split_name
 from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
 from mpidict.formats.tables.matrices import open_table
 from mpidict.network.graphs import Graph
@@ -69,7 +69,7 @@ def plan(files: ClassifyFiles, settings: ClassifySettings, layout: Layout, world
     inputs = {role: [path] for role, (path, _) in named.items()}
     for role in ("train", "test"):
         # The images alone count: a class folder may be a link, and the run's own files may lie beside it.
-        if role in named and world.on_root((folder := named[role][0]).is_dir):
+        if role in named and world.on_root(partial(is_folder_of_files, folder := named[role][0])):
             classes = world.on_root(partial(find_classes, folder))
             inputs[role] = [path for images in classes.values() for path in images]
             identity[f"{role}_images"] = {label: len(images) for label, images in classes.items()}
@@ -87,7 +87,7 @@ def plan(files: ClassifyFiles, settings: ClassifySettings, layout: Layout, world
 
 
 def _check_fit_for_images(files: ClassifyFiles, settings: ClassifySettings) -> None:
-    if not files.train.is_dir():
+    if not is_folder_of_files(files.train):
         return
     for name in ("label_column", "labels", "test_labels"):
         if getattr(files, name) is not None:
@@ -123,9 +123,9 @@ def _read_and_scatter(files: ClassifyFiles, settings: ClassifySettings, network:
 def _read(files: ClassifyFiles, settings: ClassifySettings) -> tuple[Dataset, Dataset | None, str]:
     """The training set, the test set, and the loss."""
     train, test = files.train, files.test
-    if test and test.is_dir() != train.is_dir():
+    if test and is_folder_of_files(test) != is_folder_of_files(train):
         raise InputError(f"{train} and {test} must both be folders of images, or both tables")
-    if train.is_dir():
+    if is_folder_of_files(train):
         return *read_textures(train, test, settings.holdout, settings.seed), "logistic"
     return read_tables(
         TableFile(train, files.labels, files.encoding, files.options),

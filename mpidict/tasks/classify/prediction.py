@@ -11,7 +11,7 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.formats.arrays.pictures import find_images
 from mpidict.formats.atomic import check_writable
-from mpidict.formats.parts import listed, split_name
+from mpidict.formats.parts import is_folder_of_files, listed, split_name
 from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
 from mpidict.formats.tables.delimited import write_csv
 from mpidict.formats.tables.labels import match_labels
@@ -76,7 +76,7 @@ def predict(files: PredictFiles, world: Ranks) -> dict[str, Any]:
 
 def _read_rows(files: PredictFiles, predictor: Predictor) -> _Queries:
     assert predictor.columns is not None
-    if files.data.is_dir():
+    if is_folder_of_files(files.data):
         raise InputError(f"the model was trained on a table, and {files.data} is a folder")
     file = TableFile(files.data, files.labels, files.encoding, files.options)
     table = read_matching_table(file, predictor.source, len(predictor.columns.scale))
@@ -91,7 +91,7 @@ def _list_images(files: PredictFiles, predictor: Predictor) -> _Queries:
     if files.labels:
         raise InputError("--labels is for tables; the classes of images are the names of their folders")
     data, labels = files.data, None
-    paths = find_images(data) if data.is_dir() else [data]
+    paths = find_images(data) if is_folder_of_files(data) else [data]
     if not paths:
         paths = [path for images in find_classes(data).values() for path in images]
         labels = np.array([path.parent.name for path in paths]) if predictor.classes else None

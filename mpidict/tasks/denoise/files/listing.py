@@ -11,9 +11,12 @@ from mpidict.formats.arrays.files import SUFFIXES, Prefer, is_array_file, linked
 from mpidict.formats.arrays.pictures import find_images
 from mpidict.formats.arrays.slices import in_natural_order
 from mpidict.formats.arrays.source import Location
-from mpidict.formats.parts import split_name
+from mpidict.formats.parts import is_folder_of_files, is_zarr, split_name
 
-_NAMED_OUTPUT = re.compile(r"(.*\.(?:h5|hdf5?|he5|nxs?|nexus|nc|fits|nii|npy|mrc|tiff?)):(.*)", re.IGNORECASE)
+_REMOTE = re.compile(r"(?:https?|s3|gs|az|ftp):/")
+_NAMED_OUTPUT = re.compile(
+    r"(.*\.(?:h5|hdf5?|he5|nxs?|nexus|nc|fits|nii|npy|mrc|tiff?|zarr)):(.*)", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -58,23 +61,32 @@ class Listing:
         sources = self._locate(image) if image else []
         self.pure_noise = self._locate(files.noise_from) if files.noise_from else []
         self.training = [one for path in files.train or () for one in self._locate(path)]
-        if image and image.is_dir():
+        if image and is_folder_of_files(image):
             self.label = image.resolve().name
             self.items = self._of_folder(image, sources)
         else:
             source = sources[0] if sources else None
             suffix = suffix_of(source.path) if source else ""
-            stem = source.path.name.removesuffix(suffix) if source else "demo"
+            stem = source.path.absolute().name.removesuffix(suffix) if source else "demo"
+            suffix = (
+                ".zarr"
+                if source and is_zarr(source.path) and not suffix.lower().endswith(".zarr")
+                else suffix
+            )
             # The label is part of the run directory's name, where it has always had the "ome" of an OME-TIFF file.
             self.label, name = (
                 stem + ".ome" * suffix.lower().startswith(".ome.t"),
                 self._typed(Path(f"{stem}-denoised{suffix or '.png'}")),
             )
-            output = files.output / name if files.output and files.output.is_dir() else files.output or name
+            output = (
+                files.output / name
+                if files.output and _is_plain_folder(files.output)
+                else files.output or name
+            )
             reference = self._locate(files.reference)[0] if files.reference else None
             self.items = [Item(source, _named_output(output), reference)]
         self.items = self._accompanied(
-            self.items, is_folder=bool(image and image.is_dir() and not sources[0].slices)
+            self.items, is_folder=bool(image and is_folder_of_files(image) and not sources[0].slices)
         )
         roles: dict[str, Sequence[Location | None]] = {
             "image": [item.source for item in self.items],
@@ -94,7 +106,7 @@ class Listing:
             raise InputError(
                 f"two images of {image} differ only in their extension, and would have the same output"
             )
-        maps = [item.sigma_output.path for item in self.items if item.sigma_output]
+        maps = [item.sigma_output.files[0] for item in self.items if item.sigma_output]
         if len({path.resolve() for path in maps} - {path.resolve() for path in self.outputs}) < len(maps):
             raise InputError("--save-sigma needs a file of its own for each image, apart from the output")
         self.outputs += maps
@@ -135,8 +147,14 @@ class Listing:
 
     def _locate(self, path: Path) -> list[Location]:
         """A file, the files of a folder, or the folder as one volume."""
-        if not path.is_dir():
-            return [Location(*split_name(path))]
+        if _REMOTE.match(str(path)) and not path.exists():
+            raise InputError(f"cannot read {path}: only local files and stores are read; copy it here first")
+        if not is_folder_of_files(path):
+            location = Location(*split_name(path))
+            if location.name and not location.files[0].exists():
+                # A store has no such array. Opening it gives the message that lists those it has.
+                open_arrays(location)
+            return [location]
         # Other arrays count only where there are no images, beside which they are likelier to be models or results.
         found = find_images(path) or [
             one for one in sorted(path.iterdir()) if suffix_of(one).lower() in SUFFIXES and one.name[0] != "."
@@ -166,7 +184,7 @@ class Listing:
         folder, reference = self._files.output or Path(f"{self.label}-denoised"), self._files.reference
         if slices := sources[0].slices:
             output = _named_output(folder)
-            if suffix_of(output.path).lower() not in SUFFIXES or folder.is_dir():
+            if suffix_of(output.path).lower() not in SUFFIXES or _is_plain_folder(folder):
                 output = replace(output, slices=tuple(self._typed(folder / one.name) for one in slices))
             return [Item(sources[0], output, self._locate(reference)[0] if reference else None)]
         if folder.is_file():
@@ -195,6 +213,11 @@ class Listing:
         )
 
 
+def _is_plain_folder(output: Path) -> bool:
+    """Whether an `output` is a folder to put files in, rather than a store or the empty place for one."""
+    return is_folder_of_files(output) and output.suffix.lower() != ".zarr"
+
+
 def _companion(found: list[Location], item: Item, option: str) -> Location | None:
     """One array goes with every image. Of a folder of them, each image takes the one that has its name."""
     if len(found) < 2:
@@ -211,5 +234,7 @@ def _companion(found: list[Location], item: Item, option: str) -> Location | Non
 
 
 def _named_output(output: Path) -> Location:
+    if (stored := Location(*split_name(output))).name and is_zarr(stored.path):
+        return stored
     found = None if output.exists() else _NAMED_OUTPUT.fullmatch(str(output))
     return Location(Path(found[1]), found[2] or None) if found else Location(output)

@@ -84,7 +84,7 @@ class NoisyFile:
             raise InputError(f"{self._name} has only NaN, infinite or no-data pixels")
         missing = [False] * len(self.images)
         self.open_outputs(missing)
-        if self._sink.format != self.images[0].source.format:
+        if any(array.encoding != self.results[array.image].like.encoding for array in self._sink.arrays):
             missing = [_has_missing(result.like) for result in self.results]
             self.open_outputs(missing)
         output, cannot_hold_nan = self._item.output, self._sink.one_process and not holds_nan(self._sink.path)

@@ -9,6 +9,7 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.formats.arrays.files import Prefer, is_array_file, open_arrays
 from mpidict.formats.arrays.source import Location
+from mpidict.formats.atomic import existing_folder
 from mpidict.network.ranks import Ranks
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
@@ -109,7 +110,7 @@ class OpenFiles:
         spooled = sum(path.stat().st_size for path in directory.spool.glob("*.h5"))
         staged, tiles, outputs = zip(*(file.needs() for file in self._on_disk.values()), strict=True)
         needs = [(directory.path, sum(staged)), (directory.path, sum(tiles) - spooled)]
-        folders = [self._listing.items[number].output.files[0].parent for number in self._on_disk]
+        folders = [existing_folder(self._listing.items[number].output.files[0]) for number in self._on_disk]
         check_room(needs + list(zip(folders, outputs, strict=True)))
 
     def inputs(self) -> Inputs:
