@@ -136,6 +136,18 @@ class Encoding:
             samples[missing] = self.no_data[0] if original is None else original[missing]
         return samples.view(self.dtype)
 
+    def converted(self, samples: np.ndarray, target: "Encoding") -> np.ndarray:
+        """The `samples` in the `target` encoding.
+
+        Whole numbers do not pass through floats, which could not hold all.
+        """
+        if target == self:
+            return samples
+        found = target.encode(replace(self, no_data=(), valid=UNLIMITED).decode(samples))
+        if self.has_marks and (missing := self.missing(samples)).any():
+            found[missing] = target.no_data[0] if target.no_data else np.nan
+        return found
+
     def _rounded(self, numbers: np.ndarray) -> np.ndarray:
         low, high = max(self._limits[0], self.valid[0]), min(self._limits[1], self.valid[1])
         while low in self.no_data:

@@ -45,6 +45,7 @@ class ArraySink:
 
     Attributes
     ----------
+    format : it equals the sources' own only if the sink is made from their header.
     create : writes all but the arrays. For each it returns the offset of its bytes, or the name of its HDF5 dataset.
     write_chunks : for a format that has neither, writes a box of the array with the given number.
     set_statistics : for a format whose header has them, records those of the first array's values.

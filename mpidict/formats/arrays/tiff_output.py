@@ -56,7 +56,9 @@ def tiff_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
                 places.append(writer.write(**arguments))
         return [place[0] for place in places]
 
-    return ArraySink(NAME, output.path, [array for array, _ in written], create, warnings=lost)
+    return ArraySink(
+        NAME if own else "OME-TIFF", output.path, [array for array, _ in written], create, warnings=lost
+    )
 
 
 def _can_stay_as_it_is(source: ArraySource, path: Path) -> bool:

@@ -8,6 +8,7 @@ import re
 import shutil
 import struct
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -184,7 +185,7 @@ def _new_images(sources: Sequence[ArraySource], path: Path) -> ArraySink:
                 dimension_names=names,
             )
 
-    return _sink(path, arrays, lay_out, warnings=sources[0].own_metadata)
+    return replace(_sink(path, arrays, lay_out), format="OME-Zarr")
 
 
 def _new_chunk(source: ArraySource, axes: str) -> tuple[int, ...]:

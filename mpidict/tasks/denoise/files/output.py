@@ -181,11 +181,7 @@ def _converted(result: ArraySource, array: SinkArray) -> ArraySource:
     def read(box: Box) -> np.ndarray:
         parts = dict(zip(array.axes, box, strict=True))
         own = tuple(parts.get(axis, slice(0, 1)) for axis in result.letters)
-        samples = (
-            result.read(own)
-            if array.encoding == result.encoding
-            else array.encoding.encode(result.values(own))
-        )
+        samples = result.encoding.converted(result.read(own), array.encoding)
         return rearranged(samples, result.letters, array.axes)
 
     return replace(
