@@ -106,6 +106,20 @@ def test_a_plate_goes_image_by_image_and_gets_new_lower_levels(version):
     assert np.array_equal(one["A/1/0/s0"], COUNTS) and np.array_equal(one["A/1/1/s0"], after["A/1/1/s0"])
 
 
+def test_a_result_and_its_map_go_into_one_new_store():
+    np.save("a.npy", COUNTS)
+    run("a.npy --axes ZYX --sigma 20 -o new.zarr:scan/clean --save-sigma new.zarr:scan/sigma")
+    with xarray.open_zarr("new.zarr", group="scan", consolidated=False) as stored:
+        assert_denoised(stored.clean.values)
+        assert stored.sigma.dims == ("z", "y", "x") and (stored.sigma == 20).all()
+
+
+def test_a_folder_of_stores_goes_store_by_store():
+    zarr.create_array("in/a.zarr", data=COUNTS), zarr.create_array("in/b", data=COUNTS)
+    assert run("in --sigma 0")["outputs"] == ["in-denoised/a.zarr", "in-denoised/b.zarr"]
+    assert np.array_equal(zarr.open_array("in-denoised/b.zarr", mode="r")[...], COUNTS)
+
+
 def test_a_changed_chunk_or_attribute_is_another_input():
     array = zarr.create_array("a.zarr", data=COUNTS, zarr_format=2)
     run("a.zarr", RESUMABLE)

@@ -53,6 +53,7 @@ class Image:
     def own_metadata(self, level: int) -> tuple[str, ...]:
         found = {
             "its origin": any(_transform(self.multiscale["datasets"][level], "translation")),
+            "its place in its plate or series": bool(self.group),
             "its labels": self.has_labels,
             "the lower levels of its pyramid": level + 1 < len(self.levels),
         }

@@ -142,7 +142,9 @@ def _one_array(source: ArraySource, output: Location) -> ArraySink:
         _create_array(scratch.joinpath(*inner), source, array, old, version, is_moved=True)
 
     def publish(scratch: Path) -> None:
-        replace_folder(scratch, top.resolve())
+        # Another job may have made the same group meanwhile. Renaming then fails, where replacing would lose its
+        # arrays.
+        (Path.rename if inner else replace_folder)(scratch, top.resolve())
         _consolidate_again(output.path)
 
     is_beside = bool(origin and top.resolve().is_relative_to(origin.store.resolve()))

@@ -68,11 +68,7 @@ class Listing:
             source = sources[0] if sources else None
             suffix = suffix_of(source.path) if source else ""
             stem = source.path.absolute().name.removesuffix(suffix) if source else "demo"
-            suffix = (
-                ".zarr"
-                if source and is_zarr(source.path) and not suffix.lower().endswith(".zarr")
-                else suffix
-            )
+            suffix += _missing_suffix(source.path) if source else ""
             # The label is part of the run directory's name, where it has always had the "ome" of an OME-TIFF file.
             self.label, name = (
                 stem + ".ome" * suffix.lower().startswith(".ome.t"),
@@ -157,7 +153,9 @@ class Listing:
             return [location]
         # Other arrays count only where there are no images, beside which they are likelier to be models or results.
         found = find_images(path) or [
-            one for one in sorted(path.iterdir()) if suffix_of(one).lower() in SUFFIXES and one.name[0] != "."
+            one
+            for one in sorted(path.iterdir())
+            if (suffix_of(one).lower() in SUFFIXES or is_zarr(one)) and one.name[0] != "."
         ]
         if not found:
             dicom = any(one.suffix.lower() in (".dcm", ".ima") for one in path.iterdir())
@@ -196,7 +194,7 @@ class Listing:
         return [
             Item(
                 one,
-                Location(self._typed(folder / one.path.name)),
+                Location(self._typed(folder / (one.path.name + _missing_suffix(one.path)))),
                 Location(reference / one.path.name) if reference else None,
             )
             for one in sources
@@ -211,6 +209,11 @@ class Listing:
             if self._files.dtype and suffix_of(output).lower() not in SUFFIXES
             else output
         )
+
+
+def _missing_suffix(source: Path) -> str:
+    """A store need not have an extension, but its output does."""
+    return ".zarr" if is_zarr(source) and source.suffix.lower() != ".zarr" else ""
 
 
 def _is_plain_folder(output: Path) -> bool:

@@ -13,14 +13,14 @@ from mpidict.errors import InputError
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.files import make_sink
 from mpidict.formats.arrays.pictures.sources import holds_nan
-from mpidict.formats.arrays.source import ArraySource, Box, slabs
+from mpidict.formats.arrays.source import ArraySource, Box, Location, slabs
 from mpidict.formats.arrays.trial import try_sink
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.denoise.arrays import Companions, NoisyArray
 from mpidict.tasks.denoise.conventions import Conventions
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Item
 from mpidict.tasks.denoise.files.opening import open_beside, open_images
-from mpidict.tasks.denoise.files.output import copied, output_bytes, staged_bytes, write_arrays
+from mpidict.tasks.denoise.files.output import TiledArray, copied, output_bytes, staged_bytes, write_arrays
 from mpidict.tasks.denoise.files.result import Result, StoredTiles
 from mpidict.tasks.denoise.inputs import FrameFacts
 from mpidict.tasks.denoise.preview import Preview
@@ -121,6 +121,7 @@ class NoisyFile:
         sources = [
             replace(result.like, has_missing=flag) for result, flag in zip(self.results, missing, strict=True)
         ]
+        self._missing = missing
         self._sink, sigma_output = make_sink(sources, self._item.output), self._item.sigma_output
         self._sigma_sink = make_sink(self._sigma_maps(), sigma_output) if sigma_output else None
 
@@ -171,20 +172,11 @@ class NoisyFile:
         denoised = [
             result.denoised(tiles.after(first)) for result, first in zip(self.results, firsts, strict=True)
         ]
-        outputs = [(self._sink, denoised)]
-        if self._sigma_sink:
+        _write(self._item.output, denoised, self._missing, scratch, ranks)
+        if self._item.sigma_output:
             parts = zip(self.results, self._sigma_maps(), firsts, strict=True)
-            outputs.append(
-                (
-                    self._sigma_sink,
-                    [result.joined(like, sigmas.after(first)) for result, like, first in parts],
-                )
-            )
-        for sink, arrays in outputs:
-            if sink.one_process:
-                ranks.on_root(partial(write_arrays, sink, arrays, scratch, Ranks()))
-            else:
-                write_arrays(sink, arrays, scratch, ranks)
+            maps = [result.joined(like, sigmas.after(first)) for result, like, first in parts]
+            _write(self._item.sigma_output, maps, [False] * len(maps), scratch, ranks)
         if not self._clean:
             return [{} for _ in self.places]
         scored = zip(self.results, self.images, denoised, self._clean, strict=True)
@@ -205,6 +197,18 @@ class NoisyFile:
         return Preview.of(
             image.frames.geometry, before, after, next(iter(clean), None), denoised.encoding.greatest == 255
         )
+
+
+def _write(
+    output: Location, arrays: list[TiledArray], missing: list[bool], scratch: Path, ranks: Ranks
+) -> None:
+    """The sink is made anew, since it may add to a file or store that has come into being since the run began."""
+    sources = [replace(array.source, has_missing=flag) for array, flag in zip(arrays, missing, strict=True)]
+    sink = ranks.raise_collectively(partial(make_sink, sources, output))
+    if sink.one_process:
+        ranks.on_root(partial(write_arrays, sink, arrays, scratch, Ranks()))
+    else:
+        write_arrays(sink, arrays, scratch, ranks)
 
 
 def _with_noise(source: ArraySource, files: DenoiseFiles, seed: int) -> ArraySource:

@@ -18,6 +18,8 @@ CLEAN_DETAIL_RATIO = 8.0
 _GRAIN_SHARES = (0.008, 0.025)
 # A given sigma is questioned if the noise looks this many times as strong.
 _WRONG_SIGMA_RATIO = 4
+# Less noise than this share of the largest value is only rounding.
+_ROUNDING = 1e-12
 
 NEXT_TO_NOTHING = "next to nothing is removed from {name}: "
 _IF_IT_IS_NOISE = (
@@ -33,7 +35,9 @@ def typical_detail(patches: Patches) -> float:
 def about_given_sigma(patches: Patches, sigma: float) -> str | None:
     white = estimate_noise_variance(Bands(patches.values.mean(axis=1)))
     measured = white.variance**0.5
-    if measured > _WRONG_SIGMA_RATIO * sigma and (white.slope < WHITE_SLOPE or not sigma):
+    if not sigma:
+        return NEXT_TO_NOTHING + "sigma is 0" if measured > _ROUNDING * np.abs(patches.values).max() else None
+    if measured > _WRONG_SIGMA_RATIO * sigma and white.slope < WHITE_SLOPE:
         return (
             NEXT_TO_NOTHING
             + f"sigma is {sigma:g}, but the noise looks like {measured:.3g} in the image's own units"
