@@ -115,7 +115,7 @@ class Coder(Generic[Atoms]):
         return None
 
     def _choose(self, batch: Batch) -> str:
-        """From the settings and the sizes alone, so that the choice is the same on any ranks."""
+        """The solver's name. It follows from the settings and the sizes alone, so it is the same on any ranks."""
         network, settings = self.network, self.settings
         if self.pursuit:
             return "pursuit"

@@ -73,7 +73,8 @@ class Dictionary:
 
             return list_entries(coding.codes, coding.atoms, self.real.cumsum() - 1)
         codes = np.ascontiguousarray(self.columns(coding.codes))
-        places = np.flatnonzero(codes != 0)  # many times quicker than on the numbers themselves
+        # Searching the comparison is many times quicker than searching the numbers themselves.
+        places = np.flatnonzero(codes != 0)
         rows = places // max(1, codes.shape[1])
         return rows, places - rows * codes.shape[1], codes.take(places)
 

@@ -57,4 +57,4 @@ class BlockOperator(Protocol):
         """The largest squared spectral norm among the blocks, or a bound on it."""
 
     def block_solver(self, penalty: ElasticNet, workers: Workers) -> BlockSolver:
-        """For the atoms as they are now."""
+        """A solver for the atoms as they are now."""

@@ -17,7 +17,8 @@ from mpidict.kernels.simd import (
     total,
 )
 
-_PANEL_ENTRIES = 2**12  # of the atoms that stay in the nearest cache while the samples go by
+# So many entries of the atoms stay in the nearest cache while the samples go by.
+_PANEL_ENTRIES = 2**12
 
 
 @inner_kernel(inlined=True)

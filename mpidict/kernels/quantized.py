@@ -58,7 +58,7 @@ def quantize_samples(
 
 @inner_kernel(inlined=True)
 def error_bound(n_features: int) -> float:
-    """Of a correlation, over the sample's length: either side is off by at most half a step in each feature."""
+    """The greatest error of a correlation over the sample's length, as each feature is off by half a step at most."""
     return 1.1 * np.sqrt(n_features) / _ONE
 
 

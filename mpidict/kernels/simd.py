@@ -18,7 +18,7 @@ Lowering = tuple[Any, Callable[..., Any]]
 
 
 def _has_avx512() -> bool:
-    """Of the processor that Numba compiles for, which its settings may make another than this one."""
+    """This asks about the processor that Numba compiles for, which its settings may make another than this one."""
     return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 
 
@@ -365,7 +365,7 @@ def track_largest(_: Any, best: Any, values: Any, first: Any, index_mask: Any) -
 
 @intrinsic
 def index_of_largest(_: Any, best: Any, index_mask: Any) -> Lowering:
-    """From what `track_largest` returned."""
+    """The index of the largest value, given what `track_largest` returned."""
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         keys = builder.bitcast(arguments[0], ir.VectorType(ir.IntType(best.dtype.bitwidth), best.lanes))

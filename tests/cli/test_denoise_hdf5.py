@@ -69,6 +69,15 @@ def test_the_result_goes_into_the_output_and_its_links_still_resolve(layout, fol
         assert file["entry/data"].attrs["signal"] == "data"
 
 
+def test_a_link_back_into_the_same_file_is_not_written_through():
+    with h5py.File("a.h5", "w") as file:
+        file["raw"], file["data"] = COUNTS, h5py.ExternalLink("a.h5", "/raw")
+    run("a.h5:data")
+    with h5py.File("a-denoised.h5") as file:
+        assert_denoised(file["data"][()])
+        assert np.array_equal(file["raw"], COUNTS)
+
+
 def test_two_ranks_leave_the_raw_data_alone_too():
     write_nexus("soft into a linked group")
     before = hashes()

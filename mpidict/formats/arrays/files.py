@@ -124,11 +124,12 @@ def _recognise(path: Path) -> _Format | None:
     if not path.is_file():
         return _ZARR if is_zarr(path) else None
     with decoding(path, "compressed"), open_unzipped(path) as file:
-        refuse_unsupported(path)
         start = file.read(520)
-    for form in _FORMATS:
+    # A DICOM file may begin as a TIFF file does.
+    for form in _FORMATS if start[128:132] != b"DICM" else ():
         if any(start.startswith(signature, offset) for offset, signature in form.signatures):
             return form
+    refuse_unsupported(path)
     # Older MRC files have no signature, and a damaged file is best refused in its own format's words.
     named = SUFFIXES.get(suffix_of(path).lower())
     return None if named in (_NPY, _TIFF, _ZARR) else named

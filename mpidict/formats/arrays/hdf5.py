@@ -20,12 +20,16 @@ NAME = "HDF5"
 
 @dataclass(frozen=True)
 class Origin:
-    """A dataset by the `path` and the `name` that the user knows, the `place` where it lies, and its `encoding`."""
+    """A dataset by the `path` and the `name` that the user knows, the `place` where it lies, and its `encoding`.
+
+    It `is_linked` if the way there leads through an external link, even one that comes back to the same file.
+    """
 
     path: Path
     name: str
     place: Place
     encoding: Encoding
+    is_linked: bool
 
 
 def encoding_of(dataset: Any) -> Encoding:
@@ -35,7 +39,8 @@ def encoding_of(dataset: Any) -> Encoding:
 
 
 def open_hdf5_dataset(location: Location) -> list[ArraySource]:
-    name = _chosen(location)
+    name, linked = _chosen(location), set[Path]()
+    resolve(location.path, name, linked)
     place, parent = locate_dataset(location.path, name), resolve(location.path, name.rpartition("/")[0])
     assert parent
     with open_hdf5(parent.file) as file:
@@ -64,7 +69,7 @@ def open_hdf5_dataset(location: Location) -> list[ArraySource]:
             axes_declared=bool(declared),
             chunk=chunk,
             spacing=spacing,
-            header=Origin(location.path, name, place, encoding),
+            header=Origin(location.path, name, place, encoding, bool(linked)),
             own_metadata=("its coordinates",) * (has_scales and not spacing),
         )
     ]

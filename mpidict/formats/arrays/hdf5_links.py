@@ -80,7 +80,7 @@ def locate_dataset(path: Path, name: str, files: set[Path] | None = None) -> Pla
             dataset.id.get_create_plist(),
             [Path(one[0]) for one in dataset.external or ()],
         )
-        _load_filters(properties)
+        load_filters(properties)
         count = properties.get_virtual_count() if dataset.is_virtual else 0
         parts = {
             (properties.get_virtual_filename(n), properties.get_virtual_dsetname(n)) for n in range(count)
@@ -114,7 +114,8 @@ def _virtual_files(name: str, linking: Path) -> list[Path]:
     return [path for path in found if path]
 
 
-def _load_filters(properties: Any) -> None:
+def load_filters(properties: Any) -> None:
+    """Load whatever decompresses a dataset that has these creation `properties`."""
     import h5py
 
     for code, *_, label in map(properties.get_filter, range(properties.get_nfilters())):

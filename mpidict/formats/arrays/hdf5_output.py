@@ -27,7 +27,7 @@ def hdf5_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     name = (output.name or (origin.name if origin else "data")).strip("/")
     template = (output.path if output.path.exists() else None) if output.name else origin and origin.path
     changes = cf.changed_attributes(source, encoding, origin.encoding if origin else None)
-    is_own_file = bool(origin and template and origin.place.file.samefile(template))
+    is_own_file = bool(origin and template and not origin.is_linked and origin.path.samefile(template))
     in_place = (
         _bytes_of(origin) if origin and is_own_file and name == origin.name and not changes else range(0)
     )

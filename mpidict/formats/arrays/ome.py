@@ -10,6 +10,15 @@ from mpidict.formats.arrays.source import MICRONS, ArraySource
 _PIXEL_TYPES = {"float32": "float", "float64": "double"}
 
 
+def is_usable(xml: str) -> bool:
+    """Whether it is well formed, and says where the planes or the rest of the metadata are."""
+    try:
+        root = ElementTree.fromstring(xml)
+    except ElementTree.ParseError:
+        return False
+    return bool(_images(root)) or root.find("{*}BinaryOnly") is not None
+
+
 def companion_of(xml: str, path: Path) -> Path | None:
     """The file that holds the metadata, if the `xml` in `path` only points to it."""
     stub = ElementTree.fromstring(xml).find("{*}BinaryOnly")

@@ -68,7 +68,7 @@ class ArraySink:
 
 
 def only_one(sources: Sequence[ArraySource]) -> ArraySource:
-    """For a format that holds a single array."""
+    """The one source, for a format that holds a single array."""
     if len(sources) > 1:
         raise InputError(
             f"this type holds one array, and the input has {len(sources)} images; "

@@ -54,8 +54,8 @@ def _opened(path: Path) -> tuple[Any, str | None, list[Path]]:
 
     with tifffile.TiffFile(path) as file:
         xml = file.ome_metadata if file.is_ome else None
-    if xml is None:
-        return tifffile.TiffFile(path), None, []
+    if xml is None or not ome.is_usable(xml):
+        return tifffile.TiffFile(path, is_ome=False), None, []
     if companion := ome.companion_of(xml, path):
         if not companion.is_file():
             return tifffile.TiffFile(path, is_ome=False), None, [companion]

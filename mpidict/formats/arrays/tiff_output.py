@@ -62,7 +62,7 @@ def tiff_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
 
 
 def _can_stay_as_it_is(source: ArraySource, path: Path) -> bool:
-    """For a stack that has no OME-XML."""
+    """Whether a stack that has no OME-XML can be written in its own kind of TIFF file."""
     own: Stack = source.header
     if path.name.lower().endswith(OME_SUFFIXES):
         return False

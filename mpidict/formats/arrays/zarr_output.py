@@ -254,7 +254,7 @@ def _create_array(
 
 
 def _as_text(number: float) -> str:
-    """As xarray writes a float's fill value, since JSON has no NaN."""
+    """A float's fill value as xarray writes it, since JSON has no NaN."""
     return base64.b64encode(struct.pack("<d", number)).decode()
 
 

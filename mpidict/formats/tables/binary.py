@@ -210,12 +210,7 @@ def _load_hdf5(path: Path, name: str, transposed: bool = False, allow_missing: b
     import h5py
 
     place = locate_dataset(path, name)
-
-    @contextmanager
-    def opened() -> Iterator[Any]:
-        with open_hdf5(place.file) as file:
-            yield file[place.name]
-
+    opened = partial(_opened, place)
     with opened() as dataset:
         if dataset.dtype.kind not in NUMERIC:
             return np.asarray(dataset[()])
@@ -242,9 +237,15 @@ def _load_hdf5(path: Path, name: str, transposed: bool = False, allow_missing: b
         return EncodedStream.of(path, shape, allow_missing, opened, encoding, transposed, dataset.chunks)
 
 
-def _read_whole(place: Place) -> np.ndarray:
+@contextmanager
+def _opened(place: Place) -> Iterator[Any]:
     with open_hdf5(place.file) as file:
-        return file[place.name][()]
+        yield file[place.name]
+
+
+def _read_whole(place: Place) -> np.ndarray:
+    with _opened(place) as dataset:
+        return dataset[()]
 
 
 def _sparse_entry(path: Path, name: str, group: Any) -> _Entry | None:

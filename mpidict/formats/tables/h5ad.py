@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.formats.arrays.hdf5_links import load_filters
 from mpidict.formats.parts import listed
 from mpidict.hdf5 import open_hdf5
 
@@ -69,12 +70,19 @@ def _read_column(file: Any, frame: str, name: str) -> np.ndarray:
         codes, categories = column, file[frame].get(f"__categories/{name}")
     if categories is None:
         return _read_array(column)
-    return np.append(_read_array(categories), [None])[codes[()]]  # the code of a missing value is -1
+    return np.append(_read_array(categories), [None])[_whole(codes)]  # the code of a missing value is -1
 
 
 def _read_array(item: Any) -> np.ndarray:
     if not hasattr(item, "keys"):
-        return item[()].astype(object)
+        return _whole(item).astype(object)
     values = _read_array(item["values"])
-    values[item["mask"][()]] = None
+    values[_whole(item["mask"])] = None
     return values
+
+
+def _whole(array: Any) -> np.ndarray:
+    """The values of a dataset, or a column of records that has been read already."""
+    if hasattr(array, "id"):
+        load_filters(array.id.get_create_plist())
+    return array[()]

@@ -27,7 +27,7 @@ def choose_regions(source: FrameSource) -> list[Region]:
 
 
 def _bounding_box(roi: np.ndarray) -> Region:
-    """With a margin, so that patches fit around a very small region."""
+    """The box around a region of interest, with a margin so that patches fit around a very small one."""
     box = []
     for axis, length in enumerate(roi.shape):
         inside = np.flatnonzero(roi.any(axis=tuple(other for other in range(roi.ndim) if other != axis)))

@@ -66,21 +66,7 @@ class Listing:
             self.items = self._of_folder(image, sources)
         else:
             source = sources[0] if sources else None
-            suffix = suffix_of(source.path) if source else ""
-            stem = source.path.absolute().name.removesuffix(suffix) if source else "demo"
-            suffix += _missing_suffix(source.path) if source else ""
-            # The label is part of the run directory's name, where it has always had the "ome" of an OME-TIFF file.
-            self.label, name = (
-                stem + ".ome" * suffix.lower().startswith(".ome.t"),
-                self._typed(Path(f"{stem}-denoised{suffix or '.png'}")),
-            )
-            output = (
-                files.output / name
-                if files.output and _is_plain_folder(files.output)
-                else files.output or name
-            )
-            reference = self._locate(files.reference)[0] if files.reference else None
-            self.items = [Item(source, _named_output(output), reference)]
+            self.label, self.items = _label(source), [self._of_file(source)]
         self.items = self._accompanied(
             self.items, is_folder=bool(image and is_folder_of_files(image) and not sources[0].slices)
         )
@@ -178,6 +164,15 @@ class Listing:
                 )
         return locations
 
+    def _of_file(self, source: Location | None) -> Item:
+        output, reference, name = self._files.output, self._files.reference, "demo-denoised.png"
+        if source:
+            suffix = suffix_of(source.path) + _missing_suffix(source.path)
+            name = f"{_stem(source.path)}-denoised{suffix or '.png'}"
+        if output is None or _is_plain_folder(output):
+            output = (output or Path()) / self._typed(Path(name))
+        return Item(source, _named_output(output), self._locate(reference)[0] if reference else None)
+
     def _of_folder(self, image: Path, sources: list[Location]) -> list[Item]:
         folder, reference = self._files.output or Path(f"{self.label}-denoised"), self._files.reference
         if slices := sources[0].slices:
@@ -211,6 +206,19 @@ class Listing:
         )
 
 
+def _stem(path: Path) -> str:
+    return path.absolute().name.removesuffix(suffix_of(path))
+
+
+def _label(source: Location | None) -> str:
+    """It is part of the run directory's name, which has always had the "ome" of an OME-TIFF file in it."""
+    return (
+        _stem(source.path) + ".ome" * suffix_of(source.path).lower().startswith(".ome.t")
+        if source
+        else "demo"
+    )
+
+
 def _missing_suffix(source: Path) -> str:
     """A store need not have an extension, but its output does."""
     return ".zarr" if is_zarr(source) and source.suffix.lower() != ".zarr" else ""
@@ -225,12 +233,8 @@ def _companion(found: list[Location], item: Item, option: str) -> Location | Non
     """One array goes with every image. Of a folder of them, each image takes the one that has its name."""
     if len(found) < 2:
         return next(iter(found), None)
-
-    def stem(path: Path) -> str:
-        return path.name.removesuffix(suffix_of(path))
-
-    name = stem(item.source.path) if item.source else "demo"
-    matching = [one for one in found if stem(one.path) == name]
+    name = _stem(item.source.path) if item.source else "demo"
+    matching = [one for one in found if _stem(one.path) == name]
     if len(matching) != 1:
         raise InputError(f"{option} is a folder, and must hold exactly one file named {name} for that image")
     return matching[0]

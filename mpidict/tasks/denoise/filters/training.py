@@ -15,14 +15,17 @@ from mpidict.tasks.denoise.filters.groups import Cell, Groups, search_window
 from mpidict.tasks.denoise.filters.schedule import TrainingStage
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 
+# Learning is measured on so many samples.
 PROBE = 256
-_POOL = 2**16  # samples
-_USES = 3
-# By the number of dimensions: the side of the crops that samples are drawn from, and reference patches along it.
-_CROP, _REFERENCES = {2: 40, 3: 16}, {2: 8, 3: 4}
-_GROUPS = 64  # in a crop
+# A pool has at most so many samples, and each is used this many times on average.
+_POOL, _USES = 2**16, 3
+# Samples are drawn from crops with this side, which have so many reference patches along it. Both go by the number
+# of axes, and give the same number of groups in a crop.
+_CROP, _REFERENCES, _GROUPS = {2: 40, 3: 16}, {2: 8, 3: 4}, 64
+# Matches are sought so many pixels beyond the reference patches.
 _RADIUS = 12
-_COMPONENTS = 4  # of each group: the rest are mostly noise
+# Only so many leading components of each group are learned from, since the rest are mostly noise.
+_COMPONENTS = 4
 
 
 def cosine_atoms(size: Shape, n_atoms: int, rows: slice) -> np.ndarray:

@@ -226,5 +226,5 @@ def _correlated_estimate(candidate: Candidate, first: Verdict, threshold: float)
 
 
 def amplitude_spectrum(powers: np.ndarray, plateaus: np.ndarray, size: Shape) -> np.ndarray:
-    """From the `powers` of each axis at each frequency of a block of that `size`, as shares of the axis's plateau."""
+    """The amplitudes, as shares of each axis's plateau, that have these `powers` in a block of that `size`."""
     return np.sqrt(powers / plateaus[:, None]).reshape(-1, *size)
