@@ -210,12 +210,12 @@ def write_fits(path, array):
 
 
 def read_fits(path):
-    with fits.open(path) as units:
+    # Astropy would turn signed numbers with blanks into floats, which cannot hold all those of 64 bits.
+    with fits.open(path, ignore_blank=True) as units:
         units.verify("exception")
         header, blank = units[0].header.copy(), units[0].header.get("BLANK")
         values = units[0].data
-    # Astropy leaves the blanks of unsigned numbers as they are.
-    mark = None if blank is None or values.dtype.kind != "u" else blank + header.get("BZERO", 0)
+    mark = None if blank is None else blank + header.get("BZERO", 0)
     axes = {number: header[f"CTYPE{number}"][0] for number in range(values.ndim, 0, -1)}
     spacing = {
         axis: header[f"CDELT{n}"] * {"mm": 1000, "um": 1}[header[f"CUNIT{n}"]]
@@ -298,7 +298,7 @@ def test_any_format_becomes_any_other(source, seed):
 
 
 @pytest.mark.parametrize(
-    ("mode", "suffix"), itertools.product(["L", "RGB"], [".h5", ".nii", ".ome.zarr", ".fits"])
+    ("mode", "suffix"), list(itertools.product(["L", "RGB"], [".h5", ".nii", ".ome.zarr", ".fits"]))
 )
 def test_a_picture_becomes_an_array_and_a_picture_again(mode, suffix):
     pixels = np.moveaxis(COUNTS[: len(mode)], 0, 2).clip(0, 255).astype("u1").squeeze()

@@ -24,14 +24,14 @@ def runs(tmp_path_factory):
         """
         import itertools, pathlib, shutil, sys
         from mpi4py import MPI
-        from mpidict.tasks.denoise.filters.sparse import Filter
+        from mpidict.tasks.denoise.filters.sparse import SparseFilter
         from mpidict.tasks.denoise import report as denoise_report
         from mpidict.tasks.dictionary import report as learn_report
         from mpidict.network.ranks import Ranks
         from tests.restarting import invoke, small_run
 
         denoise_report.draw_report = learn_report.draw_learning = lambda *_: None  # slow, and not at issue
-        Filter.cells_at_once = lambda *_: 1
+        SparseFilter.cells_at_once = lambda *_: 1
         folder, world = pathlib.Path(sys.argv[1]), Ranks(MPI.COMM_WORLD)
         first = {size: world.split(int(world.rank < size)) for size in (1, 2, 3, 4)}
 

@@ -161,7 +161,7 @@ def a_fault_on_one_rank_is_an_error_on_all_and_spares_the_old_output(launch):
     launch.world.on_root(lambda: [Path(f"kept.{kind}").write_text("old") for kind in ("npy", "npz", "h5")])
     if launch.world.rank == 2:
         launch.patch.setattr("os.pwrite", fail)
-        launch.patch.setattr(writing, "write_rows", fail)
+        launch.patch.setattr(writing, "_write_rows", fail)
     for name in ("kept.npy", "kept.npz", "kept.h5"):
         with pytest.raises(InputError, match=f"cannot write {name}: No space"):
             launch.run(encode, name)
