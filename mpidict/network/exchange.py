@@ -59,17 +59,17 @@ class Exchange:
         self._pool[self._own] = values
         outgoing = values if len(self._sent) == len(values) else values[self._sent]
         layout = ((self._counts * size).tolist(), (self._starts * size).tolist())
-        self._transfer(np.ascontiguousarray(outgoing), [self._pool, layout])
+        self.transfer(np.ascontiguousarray(outgoing), [self._pool, layout])
         return self._pool
 
     def pass_on(self, outgoing: np.ndarray, incoming: np.ndarray) -> np.ndarray:
         """On a directed cycle: send any number of rows to the next rank, and fill `incoming` from the one before."""
         # Open MPI 4.1 skips the whole exchange when a count is zero, so one number stands in for nothing.
         into = incoming if incoming.size else np.empty(1, incoming.dtype)
-        self._transfer(outgoing if outgoing.size else np.zeros(1, outgoing.dtype), [into, ([into.size], [0])])
+        self.transfer(outgoing if outgoing.size else np.zeros(1, outgoing.dtype), [into, ([into.size], [0])])
         return incoming
 
-    def _transfer(self, outgoing: np.ndarray, incoming: list[Any]) -> None:
+    def transfer(self, outgoing: np.ndarray, incoming: list[Any]) -> None:
         self._traffic.bytes_sent += self._receivers * outgoing.nbytes
         self._comm.Neighbor_allgatherv(outgoing, incoming)
 

@@ -48,15 +48,22 @@ class Graph:
         sources, targets = np.unique([groups[self.sources], groups[self.targets]], axis=1)
         return Graph(int(groups.max()) + 1, sources, targets, np.ones(len(sources)))
 
-    def diameter(self) -> int:
-        """The most hops that it takes from one agent to another."""
-        reached, hops = np.packbits(np.eye(self.n_agents, dtype=bool), axis=1), 0
+    def distances(self) -> np.ndarray:
+        """Entry (l, k) is the fewest hops that it takes from agent l to agent k."""
+        reached = np.packbits(np.eye(self.n_agents, dtype=bool), axis=1)
+        hops = np.zeros((self.n_agents, self.n_agents), np.int32)
         while True:
             before = reached.copy()
             np.bitwise_or.at(reached, self.targets, before[self.sources])
             if (reached == before).all():
-                return hops
-            hops += 1
+                return hops.T
+            hops += np.unpackbits(~before, axis=1, count=self.n_agents)
+
+    @classmethod
+    def complete(cls, n_agents: int) -> "Graph":
+        """Every agent gives the same weight to all, so one round averages exactly."""
+        sources, targets = np.divmod(np.arange(n_agents**2), n_agents)
+        return cls(n_agents, sources, targets, np.full(n_agents**2, 1 / n_agents))
 
     @classmethod
     def cycle(cls, n_agents: int) -> "Graph":
@@ -100,8 +107,8 @@ def make_graph(topology: Any, n_agents: int, seed: int = 0) -> Graph:
         graph = _metropolis(_from_edges(topology))
     else:
         name, parameter = _parse(topology)
-        if n_agents == 1:
-            return Graph(1, np.zeros(1, int), np.zeros(1, int), np.ones(1))
+        if n_agents == 1 or name == "complete" or (name == "auto" and n_agents <= _DEFAULT_DEGREE + 1):
+            return Graph.complete(n_agents)
         graph = _named(name, parameter, n_agents, seed)
     if graph.n_agents != n_agents:
         raise InputError(f"the graph has {graph.n_agents} agents, but the run has {n_agents}")
@@ -155,9 +162,7 @@ def _draw(name: str, parameter: float, n: int, seed: int) -> Any:
     import networkx as nx
 
     if name == "auto":
-        name, parameter = ("regular", _DEFAULT_DEGREE) if n > _DEFAULT_DEGREE + 1 else ("complete", 0)
-    if name == "complete":
-        return nx.complete_graph(n)
+        name, parameter = "regular", _DEFAULT_DEGREE
     if name == "ring" or (name == "regular" and parameter == 2 < n):
         return nx.cycle_graph(n)
     if name == "grid":

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpidict.errors import InputError
 from mpidict.network.exchange import Exchange
+from mpidict.network.flooding import Flood
 from mpidict.network.graphs import Graph, make_graph
 from mpidict.network.layout import Footprint, Layout
 from mpidict.network.memory import memory_for_block
@@ -17,6 +18,8 @@ from mpidict.network.ranks import Ranks, split_evenly
 from mpidict.network.workers import Workers, cores_per_rank
 
 _FEW_AGENTS = 16
+# In a flood, up to so many ranks send to each other directly.
+_MOST_NEIGHBOURS = 64
 
 
 class Network:
@@ -70,7 +73,7 @@ class Network:
             self._laplacian[listeners, sources],
         )
         self._cycle: list[Exchange] = []
-        self._hosts: list[tuple[Exchange, int]] = []
+        self._floods: list[Flood] = []
         self.solvers: set[str] = set()
         self._groups: dict[str, Ranks] = {}
         self._teams: dict[int, Self] = {}
@@ -166,18 +169,19 @@ class Network:
                 )
         return self._cycle[0].pass_on
 
-    def connect_hosts(self) -> tuple[Exchange, int]:
-        """An exchange of one value for each rank that has agents, along the graph's edges, and its diameter.
+    def flood(self) -> Flood:
+        """A flood among the ranks that have agents. The first call is collective over the replica.
 
-        The first call is collective over the replica.
+        It keeps to the graph's edges if the user chose those, or if the ranks are too many to all be neighbours.
         """
-        if not self._hosts:
-            host = np.repeat(np.arange(self.ranks.size), np.diff(self.rank_offsets))
-            graph = self.graph.merged(host if self.local else 0 * host)
+        if not self._floods:
+            host = np.repeat(np.arange(self.ranks.size), np.diff(self.rank_offsets)) * bool(self.local)
+            n_hosts = int(host[-1]) + 1
+            is_complete = not self.keeps_to_graph and n_hosts <= _MOST_NEIGHBOURS
+            graph = Graph.complete(n_hosts) if is_complete else self.graph.merged(host)
             with closing(self.ranks.split(int(not self.local))) as hosts:
-                exchange = Exchange(hosts if self.local else Ranks(), graph, np.arange(graph.n_agents + 1))
-            self._hosts.append((exchange, graph.diameter()))
-        return self._hosts[0]
+                self._floods.append(Flood(hosts if self.local else Ranks(), graph))
+        return self._floods[0]
 
     def allgather_samples(self, own: np.ndarray, count: int) -> np.ndarray:
         """Join the samples of the ranks with informed agents, `count` in all. The other ranks get zeros."""
@@ -215,7 +219,7 @@ class Network:
     def close(self) -> None:
         self._close_groups()
         self.workers.close()
-        for exchange in (self._exchange, *self._cycle, *(exchange for exchange, _ in self._hosts)):
+        for exchange in (self._exchange, *self._cycle, *self._floods):
             exchange.close()
         for group in (self.informed_ranks, self.node, self.across_replicas, self.ranks):
             group.close()

@@ -55,7 +55,7 @@ def test_atoms_that_span_too_little_give_the_projection(agents):
     np.testing.assert_allclose(codes @ atoms, X @ np.linalg.pinv(basis) @ basis, atol=2e-3)
 
 
-@pytest.mark.parametrize(("n_atoms", "agents"), [(4200, 1), (601, 2)])
+@pytest.mark.parametrize(("n_atoms", "agents"), [(4200, 1), (601, 2), (2100, 16)])
 def test_working_sets_come_near_the_whole_pursuit(monkeypatch, n_atoms, agents):
     """These atoms share a large common part, so that every step changes which are best."""
     X, atoms = problem(2, 100, n_atoms, 48)
@@ -64,8 +64,38 @@ def test_working_sets_come_near_the_whole_pursuit(monkeypatch, n_atoms, agents):
     assert np.count_nonzero(codes, axis=1).tolist() == [0, 1] + [6] * 98
     assert np.abs(((X - codes @ atoms) @ atoms.T)[codes != 0]).max() < 1e-9
     monkeypatch.setattr(pursuit, "WHOLE_BLOCK", n_atoms)
+    monkeypatch.setattr(pursuit, "WHOLE_DICTIONARY", n_atoms)
     whole = sparse_encode(X, atoms, n_nonzero_coefs=6, n_agents=agents)
     assert np.linalg.norm(X - codes @ atoms) < 1.03 * np.linalg.norm(X - whole @ atoms)
+
+
+def test_the_best_atoms_are_found_when_one_agent_has_them_all():
+    random = np.random.default_rng(0)
+    atoms, X = random.normal(size=(4800, 64)), random.normal(size=(60, 64))
+    atoms[300:, :32], X[:, 32:] = 0, 0
+    alone, split = (sparse_encode(X, atoms, n_nonzero_coefs=8, n_agents=agents) for agents in (1, 16))
+    assert np.linalg.norm(X - split @ atoms) < 1.02 * np.linalg.norm(X - alone @ atoms)
+
+
+@given(
+    seed=st.integers(0, 999),
+    width=st.sampled_from([0.02, 0.05, 0.2]),
+    noise=st.sampled_from([0, 1e-3, 0.1]),
+    most=st.integers(8, 48),
+    layout=st.sampled_from([(200, 1), (200, 4), (600, 2), (4200, 1)]),
+)
+def test_overlapping_atoms_never_raise_a_residual_in_single_precision(seed, width, noise, most, layout):
+    """The samples are spectra of five peaks. More atoms than five can only fit them better."""
+    random, places, (n_atoms, agents) = np.random.default_rng(seed), np.linspace(0, 1, 128), layout
+    atoms = np.exp(-(((places - np.linspace(0, 1, n_atoms)[:, None]) / width) ** 2) / 2).astype(np.float32)
+    X = atoms[random.integers(n_atoms, size=(40, 5))].sum(axis=1) + noise * random.normal(size=(40, 128))
+    X, errors = X.astype(np.float32), [np.linalg.norm(X, axis=1)]
+    for count in (5, most):
+        codes, duals = sparse_encode(X, atoms, n_nonzero_coefs=count, n_agents=agents, return_dual=True)
+        residuals = X - codes.astype(float) @ atoms
+        errors.append(np.linalg.norm(residuals, axis=1))
+        assert (np.linalg.norm(duals - residuals, axis=1) <= 0.2 * errors[-1] + 1e-3 * errors[0]).all()
+        assert (errors[-1] <= 1.02 * errors[-2] + 3e-3 * errors[0]).all()
 
 
 @pytest.mark.parametrize("agents", [1, 3])
@@ -124,7 +154,12 @@ def test_on_four_ranks_only_residuals_travel_and_no_bit_changes():
             own = mpidict.sparse_encode(mine, atoms, comm=comm, **options)
             after_the_graph = sent[1 + max(n for n, m in enumerate(sent) if m.call == "bcast") :]
             shapes = [(m.call, a.shape) for m in after_the_graph for a in m.arrays if a.size > 2]
-            assert all(call == "Neighbor_allgatherv" and shape[-1] == 42 for call, shape in shapes), shapes
+            # An offer has 4 numbers, a residual 40, and a fit's coordinates 5 and a bound on their rounding.
+            assert all(call == "Neighbor_allgatherv" and shape[-1] in (4, 6, 40) for call, shape in shapes), shapes
+            vectors = np.concatenate([X[:0], *(a for m in after_the_graph for a in m.arrays if a.shape[-1:] == (40,))])
+            cosines = vectors @ atoms.T / np.outer(np.linalg.norm(vectors, axis=1), np.linalg.norm(atoms, axis=1))
+            assert not (abs(cosines) > 0.9).any()
+            assert len(vectors) <= 6 * len(X), "each residual is sent once"
             assert len(shapes) >= 10 or not own.shape[1]
             assert (mpidict.gather(own, comm, axis=1) != mpidict.sparse_encode(X, atoms, **options)).nnz == 0
 

@@ -1,6 +1,7 @@
 """The problem an agent solves alone: min ‖target − y·W_k‖²/2 + h(y), for a batch of targets."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -161,8 +162,8 @@ def _packed(blocks: np.ndarray) -> np.ndarray:
     return panels
 
 
-def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array of zeros that starts on a cache line, so that no vector load straddles two."""
+def aligned(shape: tuple[int, ...], dtype: np.dtype, make: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector load straddles two. `make` gives its memory."""
     size = int(np.prod(shape)) * dtype.itemsize
-    memory = np.zeros(size + 64, np.uint8)
+    memory = make(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

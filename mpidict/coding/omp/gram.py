@@ -21,6 +21,8 @@ from mpidict.kernels.simd import (
 _TILE = 64
 # The rows of `work` hold w·r/‖x‖ and the denominator of the gain, both for atoms of unit length.
 _CORRELATION, _REMAINING = range(2)
+# The squared length of a residual may differ from its prediction by this share of that, and so many roundings of ‖x‖².
+_PREDICTION_SHARE, _PREDICTION_ROUNDING = 0.01, 32
 
 
 @inner_kernel(inlined=True)
@@ -61,8 +63,13 @@ def pursue(
     atoms: np.ndarray,
     codes: np.ndarray,
     residuals: np.ndarray,
-) -> None:
-    """Fill in the `atoms`, `codes` and `residuals` of the samples. The first four are as `LocalSolver` has them."""
+) -> np.ndarray:
+    """Fill in the `atoms`, `codes` and `residuals` of the samples. The first four are as `LocalSolver` has them.
+
+    A Gram matrix squares the condition number, so atoms that overlap much can lead its arithmetic astray. The result
+    says of each sample whether its residual is not as long as the steps predicted, so that its codes are not to be used.
+    """
+    is_unsound = np.zeros(len(samples), np.bool_)
     real, (n_samples, n_features), most = block.dtype.type, samples.shape, atoms.shape[1]
     padded, index_mask, (least, rounding) = gram.shape[1], index_mask_of(gram), precision_limits(block)
     correlations, work = np.zeros((_TILE, padded), block.dtype), np.zeros((2, padded), block.dtype)
@@ -100,7 +107,9 @@ def pursue(
                 add_rows(projections, t, factors, projections, order, t, padded)
                 work[_REMAINING, atom] = 0
                 atom = _project(work, projections, t, pivots[t], code[t], index_mask)
+            predicted = 1.0
             for t in range(used - 1, -1, -1):
+                predicted -= np.float64(code[t]) ** 2
                 code[t] *= pivots[t]
                 for s in range(t):
                     code[s] -= projections[s, chosen[t]] * code[t]
@@ -108,3 +117,8 @@ def pursue(
                 factors[t] = -code[t]
             copy_row(residuals, row, samples, row, n_features)
             add_rows(residuals, row, factors, block, chosen, used, n_features)
+            if used:
+                left = (np.sqrt(dot(residuals, row, residuals, row, n_features)) / size) ** 2
+                slack = _PREDICTION_SHARE * predicted + _PREDICTION_ROUNDING * np.finfo(block.dtype).eps
+                is_unsound[row] = not (abs(left - predicted) <= slack and left <= 1)
+    return is_unsound

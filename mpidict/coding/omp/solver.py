@@ -5,12 +5,13 @@ residual of the least-squares fit on them, the next atom is the one that lowers 
 
     gain_j = (w_j·r)² / (‖w_j‖² − Σ_s (w_j·q_s)²)
 
-Split atoms take the same steps, and only residuals travel. Each rank proposes the residual that its best atom would
-leave, with the gain and the atom's number, and the best proposal floods the graph. The change in r is along the next q,
-so every rank can keep the basis. The codes then come by back substitution: from the last atom to the first, its owner
-finds the code, takes its part off x, and floods what is left.
+Split atoms take the same steps, with the work divided. Each agent offers the gain and the number of its best atom. The
+winner alone makes its atom orthogonal to the basis, and sends the residual that it leaves. The change in r is the next
+q, so every rank can keep the basis. The codes then come by back substitution: from the last atom to the first, its
+owner finds the code, takes its part off the fit, and sends what is left of that.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,13 @@ import numpy as np
 from mpidict.coding.dictionary import Dictionary
 from mpidict.coding.local.solver import GRAM_LIMIT, LocalSolver, aligned, as_integers, read_only
 from mpidict.coding.omp.state import (
-    AGREED,
-    ATOM,
+    BINS,
     DONE,
-    GAIN,
-    PROPOSED,
+    OFFER,
     READY,
     STALE,
-    TRAILER,
+    Candidates,
+    OwnAtoms,
     PursuitSettings,
     PursuitState,
 )
@@ -34,17 +34,26 @@ from mpidict.errors import InputError
 from mpidict.model.constraints import lengths
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.network import Network
+from mpidict.network.ranks import split_evenly
 
-# In a block of up to so many atoms, all are candidates at every step.
-WHOLE_BLOCK = 256
+# All atoms are candidates at every step if no block has more than the first number, nor the dictionary the second.
+WHOLE_BLOCK, WHOLE_DICTIONARY = 256, 2048
 # The samples that are pursued together have at most so many entries in their state.
-_STATE_ENTRIES = 2**22
+_STATE_ENTRIES = 2**23
+# A batch has at most so many entries.
+_BATCH_ENTRIES = 2**22
 # A thread takes so many samples at a time. It screens fewer, so that the products stay in its cache.
-_SLICE_ROWS, _PRODUCT_ROWS = 128, 72
+_SLICE_ROWS, _PRODUCT_ROWS = 128, 96
+# A lone agent deals its atoms into so many groups for screening. Each of many agents has at least the second number.
+_GROUPS, _LEAST_GROUPS = 1024, 256
+# Screening reads a whole block however few the samples are, so they wait until they are this share of those that go on.
+_WORTH_SCREENING = 0.5
+# The rounding of a code's parts may add this share to the length of its residual, or be the second share of ‖x‖.
+_ROUNDING_SHARE, _NEGLIGIBLE = 0.1, 1e-4
 
 
 def pursuit_batch_size(n_features: int) -> int:
-    return max(_SLICE_ROWS, min(_STATE_ENTRIES // n_features, 16384))
+    return max(_SLICE_ROWS, min(_BATCH_ENTRIES // n_features, 16384))
 
 
 def check_pursuit(n_nonzero: int, n_atoms: int, n_features: int, loss: str, positive: bool) -> None:
@@ -65,35 +74,43 @@ class Pursuit:
     def __init__(self, network: Network, dictionary: Dictionary, settings: PursuitSettings) -> None:
         self.network, self.dictionary = network, dictionary
         self.n_nonzero, self._effort = int(settings.n_nonzero), settings.effort
-        self._has_gram = network.n_agents == 1 and 1 < dictionary.width <= self._effort.gram_limit
-        self._offers_all = dictionary.width <= (GRAM_LIMIT if self._has_gram else WHOLE_BLOCK)
-        self._candidates_each = dictionary.width if self._offers_all else self._effort.working_set
+        width, atoms = dictionary.width, dictionary.blocks.reshape(-1, dictionary.blocks.shape[2])
+        self._has_gram = network.n_agents == 1 and 1 < width <= self._effort.gram_limit
+        is_small = width <= WHOLE_BLOCK and dictionary.n_atoms <= WHOLE_DICTIONARY
+        offers_all = width <= GRAM_LIMIT if self._has_gram else is_small
+        self._own = OwnAtoms(
+            atoms, lengths(atoms)[:, 0] ** 2, network.local.start * width, offers_all, self._effort.stale_at
+        )
+        self._room = width if offers_all else min(width, 3 * self._effort.working_set // 2)
+        self._alone = len(network.local) == network.n_agents
+        self._agents_of_ranks = np.trim_zeros(np.diff(network.rank_offsets), "b")
+        self._rank_of_agent = np.repeat(np.arange(len(self._agents_of_ranks)), self._agents_of_ranks)
         self._gram: tuple[Any, ...] | None = None
         self._panels: np.ndarray | None = None
-        self._energies: np.ndarray | None = None
 
     def solve(self, batch: Batch, start: Coding | None) -> Coding:
         network, samples = self.network, np.ascontiguousarray(batch.samples)
         atoms = np.zeros((len(batch), self.n_nonzero), np.int64)
         codes, residuals = np.zeros(atoms.shape, samples.dtype), np.zeros_like(samples)
-        if network.n_agents > 1:
-            network.connect_hosts()
-        if network.local and self._has_gram and batch.observed is None:
-            self._pursue_on_gram(samples, atoms, codes, residuals)
-        elif network.local:
-            most_agents = int(np.diff(network.rank_offsets).max())
-            each = (self.n_nonzero + 3) * samples.shape[1] + 3 * most_agents * self._candidates_each
-            size = max(1, _STATE_ENTRIES // each)
-            for rows in (slice(first, first + size) for first in range(0, len(batch), size)):
-                self._pursue(batch.take(rows), atoms[rows], codes[rows], residuals[rows])
-        rounds = 2 * self.n_nonzero * (network.n_agents > 1)
+        self._flood = network.flood() if network.n_agents > 1 else lambda own, _: own
+        rows = np.arange(len(batch) if network.local else 0)
+        if len(rows) and self._has_gram and batch.observed is None:
+            rows = rows[self._pursue_on_gram(samples, atoms, codes, residuals)]
+        each = (self.n_nonzero + 3) * (samples.shape[1] + self.n_nonzero)
+        each += 3 * self._agents_of_ranks.max() * self._room + OFFER * network.n_agents
+        parts = -(-len(rows) // max(1, _STATE_ENTRIES // each))
+        for first, stop in pairwise(split_evenly(len(rows), parts) if parts else []):
+            some = rows[first:stop]
+            atoms[some], codes[some], residuals[some] = self._pursue(batch.take(some))
+        rounds = 3 * self.n_nonzero * (network.n_agents > 1)
         network.world.traffic.rounds += rounds
         duals = np.broadcast_to(residuals, (len(network.local), *residuals.shape))
         return Coding("pursuit", codes, duals, rounds, True, all_finite(residuals), 1.0, atoms=atoms)
 
     def _pursue_on_gram(
         self, samples: np.ndarray, atoms: np.ndarray, codes: np.ndarray, residuals: np.ndarray
-    ) -> None:
+    ) -> np.ndarray:
+        """Fill in the last three arrays. Returns which samples chose atoms too alike for their Gram matrix."""
         from mpidict.coding.omp.gram import pursue
 
         workers = self.network.workers
@@ -102,103 +119,137 @@ class Pursuit:
             blocks, grams, _ = local.kernel_arrays()
             self._gram = blocks.atoms[0], grams[0], blocks.panels[0], blocks.scales[0]
         gram, samples = self._gram, read_only(samples)
-        workers.map(
-            lambda rows: pursue(*gram, samples[rows], atoms[rows], codes[rows], residuals[rows]),
-            len(samples),
-            max(_SLICE_ROWS, len(samples) // (4 * workers.threads)),
+        return np.concatenate(
+            workers.map(
+                lambda rows: pursue(*gram, samples[rows], atoms[rows], codes[rows], residuals[rows]),
+                len(samples),
+                max(_SLICE_ROWS, len(samples) // (4 * workers.threads)),
+            )
         )
 
-    def _pursue(self, batch: Batch, atoms: np.ndarray, codes: np.ndarray, residuals: np.ndarray) -> None:
-        """Pursue step by step. Every rank that has agents knows each sample's status, so they need not agree on it."""
-        from mpidict.coding.omp import steps
-
-        network, blocks = self.network, self.dictionary.blocks
-        own, first = blocks.reshape(-1, blocks.shape[2]), network.local.start * self.dictionary.width
-        if self._energies is None:
-            self._energies = lengths(own)[:, 0] ** 2
-        alone, state = len(network.local) == network.n_agents, self._start(batch)
-        residuals[...] = state.messages[:, :-TRAILER]
-
-        def on_threads(kernel: Any, *arguments: Any) -> None:
-            network.workers.map(
-                lambda rows: kernel(state, rows.start, rows.stop, own, first, *arguments),
-                len(batch),
-                _SLICE_ROWS if self._offers_all else _SLICE_ROWS // 4,
-            )
-
+    def _pursue(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The places of this rank's atoms in each sample's code, their codes, and the residuals."""
+        state = self._start(batch)
+        if self._own.offers_all:
+            self._advance(state, np.arange(len(batch)))
         while (state.status != DONE).any():
-            if len(stale := np.flatnonzero(state.status == STALE)):
-                self._find_working_sets(state, stale, self._energies)
-            elif len(proposed := np.flatnonzero(state.status == PROPOSED)):
-                self._flood(state, proposed)
-                state.status[proposed] = AGREED
-            on_threads(steps.advance, self._energies, self._effort, self._offers_all, alone)
-        state.messages[:, :-TRAILER] = residuals
-        most = int(state.counts.max())
-        for low, high in [(0, most)] if alone else [(step, step + 1) for step in reversed(range(most))]:
-            on_threads(steps.substitute, low, high, atoms, codes)
-            self._flood(state, np.flatnonzero(state.counts > low))
-        residuals[...] = state.messages[:, :-TRAILER]
+            stale, ready = np.flatnonzero(state.status == STALE), np.flatnonzero(state.status == READY)
+            if len(stale) > _WORTH_SCREENING * len(ready):
+                self._find_working_sets(state, stale)
+                self._advance(state, stale)
+            else:
+                self._step(state, ready)
+        codes, residuals = self._substitute(state)
         residuals[~np.isfinite(state.energies)] = np.nan
+        return np.where(codes != 0, state.chosen - self._own.first, 0), codes, residuals
 
     def _start(self, batch: Batch) -> PursuitState:
-        network, (count, n_features), dtype = self.network, batch.samples.shape, batch.samples.dtype
-        messages = np.zeros((count, n_features + TRAILER), dtype)
-        listed = len(network.local) * self._candidates_each
-        observed = (
-            np.empty((0, n_features), dtype) if batch.observed is None else batch.observed.astype(dtype, "C")
-        )
-        state = PursuitState(
-            messages=messages,
-            numbers=as_integers(messages),
-            observed=observed,
-            bases=aligned((count, self.n_nonzero + 1, n_features), dtype),
-            counts=np.zeros(count, np.int64),
-            chosen=np.empty((count, self.n_nonzero), np.int64),
-            candidates=np.tile(np.arange(listed, dtype=np.int32), (count, 1)),
-            remaining=np.empty((count, listed), dtype),
-            projected=np.zeros(count, np.int64),
-            listed=np.zeros(count, np.int64),
-            correlations=np.empty((count, listed), dtype),
-            energies=np.empty(count, dtype),
-            status=np.full(count, READY if self._offers_all else STALE, np.int8),
-        )
-        if network.theta.any():
-            messages[:, :-TRAILER], messages[:, GAIN] = batch.samples, 1
+        network, samples, most = self.network, np.ascontiguousarray(batch.samples), self.n_nonzero
+        (count, n_features), dtype, n_local = samples.shape, samples.dtype, len(network.local)
         if not network.all_informed:
-            self._flood(state, np.arange(count))
-        state.bases[:, 0] = samples = np.ascontiguousarray(messages[:, :-TRAILER])
-        state.energies[...] = np.vecdot(samples, samples)
+            counts = count * (np.arange(len(self._agents_of_ranks)) == self._rank_of_agent[network.informed[0]])
+            samples = self._flood(samples[: counts[network.ranks.rank]], counts)
+        shape = (count, n_local, self._room)
+        candidates = Candidates(
+            places=np.tile(np.arange(n_local * self._room, dtype=np.int32), count).reshape(shape),
+            sizes=np.full(shape[:2], self._room),
+            remaining=np.empty(shape, dtype),
+            correlations=np.empty(shape, dtype),
+        )
+        offers = np.empty((count, n_local, OFFER), dtype)
+        state = PursuitState(
+            observed=np.empty((0, n_features), dtype) if batch.observed is None else batch.observed.astype(dtype, "C"),
+            energies=np.vecdot(samples, samples),
+            bases=aligned((count, most + 1, n_features), dtype, np.empty),
+            counts=np.zeros(count, np.int64),
+            steps=np.zeros((count, most), dtype),
+            chosen=np.zeros((count, most), np.int64),
+            coordinates=np.empty((count, most, most), dtype),
+            candidates=candidates,
+            listed=np.zeros(count, np.int64),
+            offers=offers,
+            offered_atoms=as_integers(offers),
+            status=np.full(count, READY if self._own.offers_all else STALE, np.int8),
+        )
+        state.bases[:, 0] = samples
         return state
 
-    def _find_working_sets(self, state: PursuitState, stale: np.ndarray, energies: np.ndarray) -> None:
-        from mpidict.coding.omp.steps import list_candidates
+    def _on_threads(self, work: Any, count: int) -> None:
+        workers = self.network.workers
+        workers.map(work, count, max(1, count if workers.threads == 1 else count // (4 * workers.threads)))
+
+    def _advance(self, state: PursuitState, rows: np.ndarray, residuals: np.ndarray | None = None) -> None:
+        from mpidict.coding.omp.steps import advance
+
+        given = self._own.atoms[:0] if residuals is None else residuals
+        self._on_threads(lambda part: advance(state, rows[part], self._own, given[part], self._alone), len(rows))
+
+    def _step(self, state: PursuitState, rows: np.ndarray) -> None:
+        """One step of the `rows` on several ranks: the offers go round, and then the winners' residuals."""
+        from mpidict.coding.omp.steps import choose, project
+
+        own_offers = state.offers[rows].swapaxes(0, 1).reshape(-1, OFFER)
+        offers = self._flood(own_offers, self._agents_of_ranks * len(rows)).reshape(-1, len(rows), OFFER)
+        choose(state, rows, self._own, offers, as_integers(offers))
+        rows = rows[state.status[rows] == READY]
+        rows, own, counts = self._by_owner(rows, state.chosen[rows, state.counts[rows]])
+        residuals = np.empty((len(own), state.bases.shape[2]), state.bases.dtype)
+        self._on_threads(lambda part: project(state, own[part], self._own, residuals[part]), len(own))
+        self._advance(state, rows, self._flood(residuals, counts))
+
+    def _by_owner(self, rows: np.ndarray, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `rows` in the order of the ranks that have their `atoms`, those of this rank, and each rank's number."""
+        owners = self._rank_of_agent[atoms // self.dictionary.width]
+        counts = np.bincount(owners, minlength=len(self._agents_of_ranks))
+        return rows[owners.argsort(kind="stable")], rows[owners == self.network.ranks.rank], counts
+
+    def _find_working_sets(self, state: PursuitState, stale: np.ndarray) -> None:
+        from mpidict.coding.omp.screening import list_candidates, score_groups
         from mpidict.kernels.quantized import quantize
 
+        network, width, energies = self.network, self.dictionary.width, self._own.energies
         if self._panels is None:
             scales = np.divide(1, np.sqrt(energies), out=np.zeros_like(energies), where=energies > 0)
             self._panels = quantize(self.dictionary.blocks, scales.reshape(self.dictionary.real.shape))
-        residuals, arguments = (
-            state.bases[stale, state.counts[stale]],
-            (self._panels, self.dictionary.width),
-        )
-        self.network.workers.map(
-            lambda part: list_candidates(residuals[part], stale[part], *arguments, state.candidates),
+        residuals, panels = state.bases[stale, state.counts[stale]], self._panels
+        n_groups = max(_LEAST_GROUPS, _GROUPS >> (network.n_agents // 4).bit_length())
+        best = np.zeros((len(stale), len(network.local), n_groups), residuals.dtype)
+        bins, histograms = np.empty(best.shape, np.uint8), np.empty((len(stale), BINS), np.uint8)
+        network.workers.map(
+            lambda part: score_groups(residuals[part], panels, width, best[part], bins[part], histograms[part]),
             len(stale),
             _PRODUCT_ROWS,
         )
-        state.listed[stale], state.projected[stale] = state.counts[stale], 0
-        state.status[stale] = READY
+        counts = np.full(len(self._agents_of_ranks), len(stale))
+        histograms = self._flood(histograms, counts).reshape(-1, len(stale), BINS)
+        list_candidates(stale, best, bins, histograms, width, self._effort.working_set, state.candidates)
+        state.listed[stale], state.status[stale] = state.counts[stale], READY
 
-    def _flood(self, state: PursuitState, rows: np.ndarray) -> None:
-        """Leave every rank with the message of the largest gain for each of `rows`, and of those the first atom's."""
-        if len(self.network.local) == self.network.n_agents or not len(rows):
-            return
-        exchange, diameter = self.network.connect_hosts()
-        best = state.messages[rows]
-        for _ in range(diameter):
-            heard = exchange(best[None])
-            gains, atoms = heard[..., GAIN], as_integers(heard)[..., ATOM]
-            places = np.where(gains == gains.max(axis=0), np.maximum(atoms, ~atoms), np.iinfo(np.int32).max)
-            best = heard[places.argmin(axis=0), np.arange(len(rows))]
-        state.messages[rows] = best
+    def _substitute(self, state: PursuitState) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's codes, and the residuals.
+
+        Atoms that nearly cancel each other get codes so large that their rounding would spoil the fit. A sample with
+        such codes gives up its last atoms until the rest are sound.
+        """
+        from mpidict.coding.omp.steps import substitute
+
+        rows, norms = np.arange(len(state.counts)), np.sqrt(state.energies)
+        codes, residuals = np.zeros_like(state.steps), state.bases[rows, state.counts]
+        fits = np.zeros((len(rows), self.n_nonzero + 1), codes.dtype)
+        while len(rows := rows[state.counts[rows] > 0]):
+            fits[rows, :-1], fits[rows, -1] = state.steps[rows] / norms[rows, None], 0
+            for t in reversed(range(state.counts[rows].max())):
+                some = rows[state.counts[rows] > t]
+                some, own, counts = self._by_owner(some, state.chosen[some, t])
+                substitute(state, own, self._own, t, fits, codes)
+                if not self._alone:
+                    fits[some] = self._flood(fits[own], counts)
+            left = lengths(residuals[rows])[:, 0] / norms[rows]
+            # The fit must also gain more than rounding can lose, however little that is.
+            allowed = np.minimum(np.maximum(_ROUNDING_SHARE * left, _NEGLIGIBLE), 1 - left)
+            rows = rows[~(np.finfo(codes.dtype).eps * fits[rows, -1] <= allowed)]
+            state.counts[rows] -= 1
+            last = state.counts[rows]
+            residuals[rows] += state.steps[rows, last, None] * state.bases[rows, last]
+            codes[rows] = 0
+        return codes, residuals

@@ -6,17 +6,19 @@ import numpy as np
 
 from mpidict.coding.local.solver import GRAM_LIMIT
 
-# A message is a residual followed by these two numbers. ATOM is an integer: the atom's place among all agents' padded
-# blocks. An agent whose working set has gone stale sends the complement of that, and all agents then find new sets.
-GAIN, ATOM = -2, -1
-TRAILER = 2
+# An agent's offer for a sample is these four numbers.
+GAIN = 0  # The share of ‖r‖² that its best atom would remove.
+ATOM = 1  # That atom's place among all agents' padded blocks, as an integer.
+CHANGE, SIZE = 2, 3  # The sums of squares of its candidates' changes of correlation, and of those correlations.
+OFFER = 4
 
 # These are the states of a sample.
-STALE = 0  # It needs new working sets.
-READY = 1  # It waits for this rank's proposal of an atom.
-PROPOSED = 2  # It waits for the proposals of the other ranks.
-AGREED = 3  # The best proposal is known, and its step is yet to be taken.
-DONE = 4  # It has all its atoms.
+STALE = 0  # It needs a new working set.
+READY = 1  # Its next atom is being sought.
+DONE = 2  # It has all its atoms.
+
+# The agents agree on a working set through a histogram of their atoms' correlations, which has so many bins.
+BINS = 256
 
 
 class Effort(NamedTuple):
@@ -25,7 +27,8 @@ class Effort(NamedTuple):
     Attributes
     ----------
     gram_limit : a lone agent with up to so many atoms works on their Gram matrix, which is exact.
-    working_set : any other large block offers only so many atoms, those that were most correlated with the residual.
+    working_set : any other large dictionary offers only about so many atoms, those that were most correlated with the
+        residual, whichever agents have them. It is less than 256, since the histogram counts in bytes.
     stale_at : a working set is found anew once its correlations have changed by this share of their squares, since
         those of the other atoms will have changed as much.
     """
@@ -37,8 +40,8 @@ class Effort(NamedTuple):
 
 # These were settled on image patches and token embeddings. Codes that are kept come within 1% of the exact pursuit's
 # error. A learner needs less accuracy, and would have to make a new Gram matrix at every step.
-CODING = Effort(gram_limit=GRAM_LIMIT, working_set=128, stale_at=0.3)
-LEARNING = Effort(gram_limit=1024, working_set=64, stale_at=0.45)
+CODING = Effort(gram_limit=GRAM_LIMIT, working_set=120, stale_at=0.3)
+LEARNING = Effort(gram_limit=1024, working_set=60, stale_at=0.45)
 
 
 class PursuitSettings(NamedTuple):
@@ -48,32 +51,64 @@ class PursuitSettings(NamedTuple):
     effort: Effort = CODING
 
 
-class PursuitState(NamedTuple):
-    """The pursuit of some samples. Each array has a row for each sample.
+class OwnAtoms(NamedTuple):
+    """This rank's part of the dictionary.
 
     Attributes
     ----------
-    messages, numbers : what this rank last proposed or heard; and the same memory, seen as integers.
-    observed : one at the entries that are there and zero at the missing ones. It is empty if none is missing.
-    bases, counts : q_1 … q_t followed by the residual r; and the number t of steps taken.
-    chosen : the places of the atoms that were chosen, numbered as in a message.
-    candidates : the places of the working set's atoms among this rank's blocks.
-    remaining, projected : the candidates' denominators of the gain; and how many of the q have been taken off those.
-    listed, correlations : the step at which the candidates were found; and their products with r at that step.
-    energies : ‖x‖².
-    status : one of the states above.
+    atoms, energies : its agents' padded blocks laid end to end, and the squared length of each atom.
+    first : the place of the first of them among all agents' blocks.
+    offers_all : whether all atoms are candidates at every step, so that there are no working sets.
+    stale_at : that of the `Effort`.
     """
 
-    messages: np.ndarray
-    numbers: np.ndarray
+    atoms: np.ndarray
+    energies: np.ndarray
+    first: int
+    offers_all: bool
+    stale_at: float
+
+
+class Candidates(NamedTuple):
+    """The part of each sample's working set that each of this rank's agents has, as (samples, local agents, ...).
+
+    Attributes
+    ----------
+    places, sizes : the atoms' places among this rank's blocks, and how many there are.
+    remaining : their denominators of the gain.
+    correlations : their products with r at the step at which they were found.
+    """
+
+    places: np.ndarray
+    sizes: np.ndarray
+    remaining: np.ndarray
+    correlations: np.ndarray
+
+
+class PursuitState(NamedTuple):
+    """The pursuit of some samples. Each array has a row for each sample, and all ranks know each one's `status`.
+
+    Attributes
+    ----------
+    observed : one at the entries that are there and zero at the missing ones. It is empty if none is missing.
+    energies : ‖x‖².
+    bases, counts : q_1 … q_t followed by the residual r; and the number t of steps taken.
+    steps : how far r moved along each q.
+    chosen : the places of the atoms that were chosen, numbered as in an offer.
+    coordinates : those of each chosen atom along q_1 … q_t, on the rank that has the atom.
+    listed : the step at which the candidates were found.
+    offers, offered_atoms : the latest offer of each local agent; and the same memory, seen as integers.
+    """
+
     observed: np.ndarray
+    energies: np.ndarray
     bases: np.ndarray
     counts: np.ndarray
+    steps: np.ndarray
     chosen: np.ndarray
-    candidates: np.ndarray
-    remaining: np.ndarray
-    projected: np.ndarray
+    coordinates: np.ndarray
+    candidates: Candidates
     listed: np.ndarray
-    correlations: np.ndarray
-    energies: np.ndarray
+    offers: np.ndarray
+    offered_atoms: np.ndarray
     status: np.ndarray

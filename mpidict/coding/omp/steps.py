@@ -1,86 +1,26 @@
-"""The steps of a pursuit with no Gram matrix, compiled. An atom's gain is the same to the bit on whatever rank it lies.
-
-A large block offers only a working set: its atoms that were most correlated with the residual at the last product.
-"""
+"""The steps of a pursuit with no Gram matrix, compiled. An agent's arithmetic is the same on whatever rank it lies."""
 
 import numpy as np
 
 from mpidict.coding.omp.gram import precision_limits
-from mpidict.coding.omp.state import AGREED, ATOM, DONE, GAIN, PROPOSED, READY, STALE, Effort, PursuitState
+from mpidict.coding.omp.state import ATOM, CHANGE, DONE, GAIN, READY, SIZE, STALE, OwnAtoms, PursuitState
 from mpidict.kernels.jit import inner_kernel, kernel
-from mpidict.kernels.products import add_row, copy_row, dot
-from mpidict.kernels.quantized import PANEL, correlate_quantized, quantize_samples
-from mpidict.kernels.simd import (
-    fma,
-    index_of_largest,
-    lanes_of,
-    load,
-    load_to,
-    prefetch,
-    splat,
-    store_to,
-    store_totals,
-    track_largest,
-)
+from mpidict.kernels.products import add_row, copy_row, correlate, dot
+from mpidict.kernels.simd import fma, lanes_of, load_to, prefetch, splat, store_to, store_totals
 
-# A block's atoms are dealt into so many groups. A working set is made of the best among the groups' best atoms.
-_GROUPS = 1024
-_BISECTIONS = 14
-
-
-@inner_kernel()
-def _list_largest(
-    best: np.ndarray, bound: float, index_mask: int, lanes: int, first: int, listed: np.ndarray
-) -> None:
-    """Fill `listed` with the places of the largest of the groups' `best`, none of which passes `bound`."""
-    real, size = best.dtype.type, len(listed)
-    low, high = real(0), real(bound)
-    for _ in range(_BISECTIONS):  # At least `size` groups always reach `low`.
-        middle, above = (low + high) / real(2), np.int32(0)
-        for group in range(len(best)):
-            above = np.int32(above + (best[group] >= middle))
-        low, high = (middle, high) if above >= size else (low, middle)
-    count = 0
-    for least in (high, low):
-        for group in range(len(best)):
-            if not best[group] < least and count < size:
-                turn = index_of_largest(splat(best[group]), index_mask) // lanes
-                listed[count], best[group] = first + turn * _GROUPS + group, -1
-                count += 1
-
-
-@kernel(error_model="numpy")
-def list_candidates(
-    residuals: np.ndarray, rows: np.ndarray, panels: np.ndarray, width: int, candidates: np.ndarray
-) -> None:
-    """Each agent's `candidates` for `rows` become its atoms in `panels` most correlated with their `residuals`."""
-    count, lanes = len(rows), lanes_of(residuals)
-    size, index_mask = candidates.shape[1] // len(panels), 1
-    while index_mask < (width // _GROUPS + 1) * lanes:
-        index_mask = 2 * index_mask + 1
-    rounded, lengths = quantize_samples(residuals, np.arange(count), count, residuals.shape[1])
-    products = np.empty((count, _GROUPS + 16), residuals.dtype)
-    for k in range(len(panels)):
-        best = np.zeros((count, _GROUPS), residuals.dtype)
-        for start in range(0, width, _GROUPS):
-            stop, turn = min(_GROUPS, width - start), start // _GROUPS * lanes
-            correlate_quantized(
-                rounded, lengths, panels[k, start // PANEL : (start + _GROUPS) // PANEL], products
-            )
-            for i in range(count):
-                for at in range(0, stop, lanes):
-                    larger = track_largest(load(best, i, at), load(products, i, at), turn, index_mask)
-                    store_to(best, i, at, stop, larger)
-        for i in range(count):
-            listed = candidates[rows[i], k * size : (k + 1) * size]
-            _list_largest(best[i, :width], lengths[i], index_mask, lanes, k * width, listed)
+# An atom that keeps less than this share of its squared length beside the basis is orthogonalized a second time.
+_ORTHOGONALIZE_AGAIN = 0.25
 
 
 @inner_kernel()
 def _correlate_two(
-    atoms: np.ndarray, candidates: np.ndarray, basis: np.ndarray, s: int, t: int, out: np.ndarray
+    atoms: np.ndarray, candidates: np.ndarray, basis: np.ndarray, t: int, is_cold: bool, out: np.ndarray
 ) -> None:
-    """The rows of `out`, padded to fours, get the products of the candidates with rows `s` and `t` of `basis`."""
+    """The rows of `out`, padded to fours, get the products of the candidates with rows `t` − 1 and `t` of `basis`.
+
+    If `is_cold`, the candidates lie scattered over a block that no cache holds, and are fetched ahead.
+    """
+    s = max(t - 1, 0)
     length, last, zero = atoms.shape[1], len(candidates) - 1, splat(atoms.dtype.type(0))
     for i in range(0, len(candidates), 4):
         j0, j1 = candidates[i], candidates[min(i + 1, last)]
@@ -89,7 +29,7 @@ def _correlate_two(
         n2, n3 = candidates[min(i + 6, last)], candidates[min(i + 7, last)]
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zero
         for at in range(0, length, lanes_of(atoms)):
-            if not s:  # A new working set lies scattered over a block that no cache holds.
+            if is_cold:
                 for coming in (n0, n1, n2, n3):
                     prefetch(atoms, coming, at)
             w0, w1 = load_to(atoms, j0, at, length), load_to(atoms, j1, at, length)
@@ -112,166 +52,173 @@ def _observed_part(target: np.ndarray, state: PursuitState, row: int, atoms: np.
         store_to(target, 0, at, length, part)
 
 
-@inner_kernel()
-def _orthogonalize(vector: np.ndarray, basis: np.ndarray, count: int) -> float:
-    """Take the first `count` rows of `basis` off row 0 of `vector`, and return its squared length."""
-    length = basis.shape[1]
-    for s in range(count):
-        add_row(vector, 0, -dot(vector, 0, basis, s, length), basis, s, length)
-    return dot(vector, 0, vector, 0, length)
+@inner_kernel(allocates=True)
+def _start_denominators(state: PursuitState, row: int, k: int, own: OwnAtoms, vector: np.ndarray) -> None:
+    """For agent `k`'s new candidates: their squared lengths, less their parts along all the q but the last."""
+    size, length, older = state.candidates.sizes[row, k], own.atoms.shape[1], state.counts[row] - 1
+    places, remaining = state.candidates.places[row, k], state.candidates.remaining[row, k]
+    for i in range(size):
+        remaining[i] = own.energies[places[i]]
+        if len(state.observed):
+            _observed_part(vector, state, row, own.atoms, places[i])
+            remaining[i] = dot(vector, 0, vector, 0, length)
+    if older > 0:
+        products = np.empty((size + 4, older + 4), own.atoms.dtype)
+        correlate(own.atoms, places, size, state.bases[row, :older], products)
+        for i in range(size):
+            remaining[i] -= dot(products, i, products, i, older)
 
 
-@inner_kernel(inlined=True)
-def _is_stale(
-    now: np.ndarray, before: np.ndarray, candidates: np.ndarray, energies: np.ndarray, effort: Effort
-) -> bool:
-    change = size = 0.0
-    for i in range(np.uint64(len(now))):
-        if energies[candidates[i]] > 0:
-            weight = 1.0 / energies[candidates[i]]
-            change, size = change + weight * (now[i] - before[i]) ** 2, size + weight * before[i] ** 2
-    return change > effort.stale_at * size
-
-
-@inner_kernel()
-def _propose(
-    state: PursuitState,
-    row: int,
-    atoms: np.ndarray,
-    first: int,
-    energies: np.ndarray,
-    effort: Effort,
-    whole: bool,
-    products: np.ndarray,
-    vector: np.ndarray,
+@inner_kernel(allocates=True)
+def _offer(
+    state: PursuitState, row: int, k: int, own: OwnAtoms, is_cold: bool, products: np.ndarray, vector: np.ndarray
 ) -> None:
-    """The message becomes the residual that this rank's best atom would leave. Its gain is zero if none will do."""
-    real, length, (least, rounding) = atoms.dtype.type, atoms.shape[1], precision_limits(atoms)
-    basis, candidates, remaining = state.bases[row], state.candidates[row], state.remaining[row]
-    t, projected = state.counts[row], state.projected[row]
-    energy = dot(basis, t, basis, t, length)
-    if state.listed[row] == t:
-        for i in range(len(candidates)):
-            remaining[i] = energies[candidates[i]]
-            if len(state.observed):
-                _observed_part(vector, state, row, atoms, candidates[i])
-                remaining[i] = dot(vector, 0, vector, 0, length)
-    for s in range(projected, t + 1, 2):  # The residual comes last, and always lands in the second row.
-        _correlate_two(atoms, candidates, basis, s, min(s + 1, t), products)
-        for side in range(min(2, t - s)):
-            for i in range(np.uint64(len(candidates))):
-                remaining[i] -= products[side, i] * products[side, i]
-    state.projected[row], correlations, before = t, products[1], state.correlations[row]
-    if state.listed[row] == t:
-        for i in range(np.uint64(len(candidates))):
+    """Local agent `k` offers its best candidate. The gain is zero if none will do."""
+    atoms, energies, basis, t = own.atoms, own.energies, state.bases[row], state.counts[row]
+    real, (least, rounding), is_new = atoms.dtype.type, precision_limits(atoms), state.listed[row] == t
+    places = state.candidates.places[row, k, : state.candidates.sizes[row, k]]
+    remaining, before = state.candidates.remaining[row, k], state.candidates.correlations[row, k]
+    _correlate_two(atoms, places, basis, t, is_cold or is_new, products)
+    along, correlations, count = products[0], products[1], np.uint64(len(places))
+    if is_new:
+        _start_denominators(state, row, k, own, vector)
+        for i in range(count):
             before[i] = correlations[i]
     # Gains are shares of ‖r‖², so that they stay in range. One under the precision would change nothing.
+    energy = dot(basis, t, basis, t, atoms.shape[1])
     best, atom, shrink = real(np.finfo(atoms.dtype).eps), -1, real(1) / np.sqrt(energy)
-    winner = np.int64(0)
     rounding *= state.energies[row] / energy
-    for i in range(np.uint64(len(candidates))):
-        products[0, i] = (correlations[i] * shrink) * (correlations[i] * shrink) / remaining[i]
-    for i in range(np.uint64(len(candidates))):
-        if products[0, i] >= best:
-            place = candidates[i]
-            sound = (
-                remaining[i] > least * energies[place]
-                and products[0, i] * remaining[i] > rounding * energies[place]
+    gains = along
+    for i in range(count):
+        remaining[i] -= along[i] * along[i] if t else real(0)
+        gains[i] = (correlations[i] * shrink) * (correlations[i] * shrink) / remaining[i]
+    for i in range(count):
+        if gains[i] >= best:
+            place = places[i]
+            is_sound = (
+                remaining[i] > least * energies[place] and gains[i] * remaining[i] > rounding * energies[place]
             )
-            if sound and (products[0, i] > best or place < atom):
-                best, atom, winner = products[0, i], place, np.int64(i)
-    state.messages[row, GAIN], state.numbers[row, ATOM] = best * (atom >= 0), first + atom
-    size = effort.working_set
-    own = slice(winner - winner % size, winner - winner % size + size)
-    if (
-        not whole
-        and atom >= 0
-        and _is_stale(correlations[own], before[own], candidates[own], energies, effort)
-    ):
-        state.numbers[row, ATOM] = ~(first + atom)
-    elif atom >= 0:
-        _observed_part(vector, state, row, atoms, atom)
-        square = _orthogonalize(vector, basis, t)
-        copy_row(state.messages, row, basis, t, length)
-        add_row(state.messages, row, -dot(vector, 0, basis, t, length) / square, vector, 0, length)
+            if is_sound and (gains[i] > best or place < atom):
+                best, atom = gains[i], place
+    change = size = 0.0
+    if not own.offers_all:
+        for i in range(count):
+            weight = 1.0 / energies[places[i]] / state.energies[row]
+            change += weight * np.float64(correlations[i] - before[i]) ** 2
+            size += weight * np.float64(before[i]) ** 2
+    offer = state.offers[row, k]
+    offer[GAIN], offer[CHANGE], offer[SIZE] = best * (atom >= 0), change, size
+    state.offered_atoms[row, k, ATOM] = own.first + atom
 
 
 @inner_kernel()
-def _accept(state: PursuitState, row: int, whole: bool, vector: np.ndarray) -> int:
-    """Take the step of the message, and return the sample's status."""
+def _choose(state: PursuitState, row: int, own: OwnAtoms, offers: np.ndarray, atoms: np.ndarray) -> None:
+    """Choose the first of the best among all agents' `offers`, which `atoms` shows as integers, or end the search."""
+    winner, change, size, t = 0, 0.0, 0.0, state.counts[row]
+    for agent in range(len(offers)):
+        winner = agent if offers[agent, GAIN] > offers[winner, GAIN] else winner
+        change, size = change + offers[agent, CHANGE], size + offers[agent, SIZE]
+    if not offers[winner, GAIN] > 0:
+        state.status[row] = DONE if own.offers_all or state.listed[row] == t else STALE
+    elif change > own.stale_at * size:
+        state.status[row] = STALE
+    else:
+        state.chosen[row, t] = atoms[winner, ATOM]
+
+
+@inner_kernel()
+def _project(state: PursuitState, row: int, own: OwnAtoms, vector: np.ndarray, out: np.ndarray, i: int) -> None:
+    """Row `i` of `out` becomes the residual that the chosen atom leaves. Only the atom's rank can do this."""
+    basis, t, length = state.bases[row], state.counts[row], own.atoms.shape[1]
+    coordinates = state.coordinates[row, t]
+    _observed_part(vector, state, row, own.atoms, state.chosen[row, t] - own.first)
+    whole = square = dot(vector, 0, vector, 0, length)
+    coordinates[:t] = 0
+    for _ in range(2):
+        for s in range(t):
+            along = dot(vector, 0, basis, s, length)
+            add_row(vector, 0, -along, basis, s, length)
+            coordinates[s] += along
+        square = dot(vector, 0, vector, 0, length)
+        if square > _ORTHOGONALIZE_AGAIN * whole:
+            break
+    copy_row(out, i, basis, t, length)
+    if square > 0:
+        factor = dot(vector, 0, basis, t, length) / square
+        add_row(out, i, -factor, vector, 0, length)
+        # The new q points the way in which r moves, which may be against the atom.
+        coordinates[t] = np.sqrt(square) if factor > 0 else -np.sqrt(square)
+
+
+@inner_kernel()
+def _accept(state: PursuitState, row: int, residuals: np.ndarray, i: int) -> None:
+    """Step to the residual in row `i`. The way there is the next q, so no rank but the atom's own needs the atom."""
     basis, t = state.bases[row], state.counts[row]
     real, length = basis.dtype.type, basis.shape[1]
-    if not state.messages[row, GAIN] > 0:
-        return DONE if whole or state.listed[row] == t else STALE
-    if state.numbers[row, ATOM] < 0:
-        return STALE
-    copy_row(vector, 0, basis, t, length)
-    add_row(vector, 0, real(-1), state.messages, row, length)
-    square = _orthogonalize(vector, basis, t)
-    if not square > 0:
-        return DONE
-    basis[t] = 0
-    add_row(basis, t, real(1) / np.sqrt(square), vector, 0, length)
-    copy_row(basis, t + 1, state.messages, row, length)
-    state.chosen[row, t], state.counts[row] = state.numbers[row, ATOM], t + 1
-    return DONE if t + 2 == len(basis) else READY
+    add_row(basis, t, real(-1), residuals, i, length)
+    step = np.sqrt(dot(basis, t, basis, t, length))
+    if not step > 0:
+        copy_row(basis, t, residuals, i, length)
+        state.status[row] = DONE
+        return
+    inverse = splat(real(1) / step)
+    for at in range(0, length, lanes_of(basis)):
+        store_to(basis, t, at, length, load_to(basis, t, at, length) * inverse)
+    copy_row(basis, t + 1, residuals, i, length)
+    state.steps[row, t], state.counts[row] = step, t + 1
+    state.status[row] = DONE if t + 2 == len(basis) else READY
 
 
 @kernel(error_model="numpy")
-def advance(
-    state: PursuitState,
-    start: int,
-    stop: int,
-    atoms: np.ndarray,
-    first: int,
-    energies: np.ndarray,
-    effort: Effort,
-    whole: bool,
-    alone: bool,
-) -> None:
-    """Take each sample as far as this rank can. Its `atoms` have the places from `first`, and those squared lengths.
+def advance(state: PursuitState, rows: np.ndarray, own: OwnAtoms, residuals: np.ndarray, alone: bool) -> None:
+    """Step to the `residuals`, if there are any, and make the next offers for the samples in `rows`.
 
-    If `whole`, all atoms are candidates. A rank that is `alone` has all the agents, and accepts its own proposals.
+    A rank that is `alone` has all the agents, and goes on until a sample is done or needs a new working set.
     """
-    products = np.empty((2, state.candidates.shape[1] + 4), atoms.dtype)
-    vector, status = np.empty((1, atoms.shape[1]), atoms.dtype), state.status
-    for row in range(start, stop):
-        while status[row] == READY or status[row] == AGREED:
-            if status[row] == READY:
-                _propose(state, row, atoms, first, energies, effort, whole, products, vector)
-                status[row] = AGREED if alone else PROPOSED
-            else:
-                status[row] = _accept(state, row, whole, vector)
+    products = np.empty((2, state.candidates.places.shape[2] + 4), own.atoms.dtype)
+    vector, residual = np.empty_like(own.atoms[:1]), np.empty_like(own.atoms[:1])
+    for i, row in enumerate(rows):
+        if len(residuals):
+            _accept(state, row, residuals, i)
+        while state.status[row] == READY:
+            for k in range(state.offers.shape[1]):
+                _offer(state, row, k, own, not (alone or own.offers_all), products, vector)
+            if not alone:
+                break
+            _choose(state, row, own, state.offers[row], state.offered_atoms[row])
+            if state.status[row] == READY:
+                _project(state, row, own, vector, residual, 0)
+                _accept(state, row, residual, 0)
+
+
+@kernel(error_model="numpy")
+def choose(state: PursuitState, rows: np.ndarray, own: OwnAtoms, offers: np.ndarray, atoms: np.ndarray) -> None:
+    """Choose the next atom of each of the `rows` from the `offers`, which are (agents, rows, numbers)."""
+    for i, row in enumerate(rows):
+        _choose(state, row, own, offers[:, i], atoms[:, i])
+
+
+@kernel(error_model="numpy")
+def project(state: PursuitState, rows: np.ndarray, own: OwnAtoms, residuals: np.ndarray) -> None:
+    """Fill in the `residuals` that the chosen atoms leave, for `rows` whose chosen atoms this rank has."""
+    vector = np.empty_like(own.atoms[:1])
+    for i, row in enumerate(rows):
+        _project(state, row, own, vector, residuals, i)
 
 
 @kernel(error_model="numpy")
 def substitute(
-    state: PursuitState,
-    start: int,
-    stop: int,
-    atoms: np.ndarray,
-    first: int,
-    low: int,
-    high: int,
-    places: np.ndarray,
-    codes: np.ndarray,
+    state: PursuitState, rows: np.ndarray, own: OwnAtoms, t: int, fits: np.ndarray, codes: np.ndarray
 ) -> None:
-    """Find the codes of steps `high` − 1 down to `low` that are this rank's, and take their parts off the messages.
+    """Find the `codes` of step `t` for `rows` whose atoms of that step this rank has, and take them off the `fits`.
 
-    A message that it changes gets a gain, so that it prevails.
+    A row of `fits` has the coordinates of what is yet to be explained, over ‖x‖. Its last entry adds up the lengths of
+    the parts that were taken off, in proportion to which they were rounded.
     """
-    length, messages = atoms.shape[1], state.messages
-    part, fit = np.empty((1, length), atoms.dtype), np.empty((1, length), atoms.dtype)
-    for row in range(start, stop):
-        basis, count = state.bases[row], state.counts[row]
-        messages[row, GAIN] = 0
-        for t in range(min(high, count) - 1, low - 1, -1):
-            atom = state.chosen[row, t] - first
-            if 0 <= atom < len(atoms):
-                # Without the final residual, which is orthogonal to q only as far as rounding goes.
-                copy_row(fit, 0, messages, row, length)
-                add_row(fit, 0, atoms.dtype.type(-1), basis, count, length)
-                _observed_part(part, state, row, atoms, atom)
-                code = dot(fit, 0, basis, t, length) / dot(part, 0, basis, t, length)
-                add_row(messages, row, -code, part, 0, length)
-                places[row, t], codes[row, t], messages[row, GAIN] = atom, code, 1
+    for row in rows:
+        coordinates, fit = state.coordinates[row, t], fits[row]
+        code = fit[t] / coordinates[t]
+        for s in range(t + 1):
+            fit[s] -= code * coordinates[s]
+        fit[-1] += abs(code) * np.sqrt(own.energies[state.chosen[row, t] - own.first])
+        codes[row, t] = code * np.sqrt(state.energies[row])

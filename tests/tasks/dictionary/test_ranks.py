@@ -163,7 +163,7 @@ def a_fault_on_one_rank_is_an_error_on_all_and_spares_the_old_output(launch):
         launch.patch.setattr("os.pwrite", fail)
         launch.patch.setattr(writing, "_write_rows", fail)
     for name in ("kept.npy", "kept.npz", "kept.h5"):
-        with pytest.raises(InputError, match=f"cannot write {name}: No space"):
+        with pytest.raises(InputError, match=f"cannot write .*{name}: No space"):
             launch.run(encode, name)
         launch.world.barrier()
         assert Path(name).read_text() == "old" and not list(Path().glob(".kept*"))
