@@ -87,7 +87,8 @@ papers: .venv/.peers
 	$(BIN)/python -m benchmarks.novelty paper l1
 	$(BIN)/python -m benchmarks.classify paper linear
 
-scale: .venv/.ready
+scale: .venv/.peers
+	$(BIN)/python -m benchmarks.work
 	$(BIN)/python -m benchmarks.scale
 
 faults: .venv/.ready

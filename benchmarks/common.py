@@ -51,6 +51,12 @@ def run_parts(description, parts, on_request=(), **ranks):
     return f"missed the target of {', '.join(missed)}" if missed else None
 
 
+def named(name, part):
+    """A function of `run_parts` under that name."""
+    part.__name__ = name
+    return part
+
+
 def data(name):
     """A path under the folder of public data sets."""
     path = Path(os.environ.get("MPIDICT_DATA", ""), name)
@@ -118,6 +124,13 @@ def run_command(*arguments, ranks=1, folder=None, status=0, timeout=1800):
         sys.exit(f"{arguments[0]} did not end with status {status} on {ranks} ranks:\n{done.stderr}")
     peak = max(peak for _, peak in ends) / MEGABYTE
     return json.loads(done.stdout) | {"wall_seconds": seconds, "megabytes": peak}
+
+
+def simulate_command(*arguments, ranks, folder, timeout=1800):
+    """The figures of benchmarks/simulation.py for a command with one thread a rank, and the command's summary."""
+    words = ["-m", "benchmarks.simulation", *arguments, "--threads", 1, "--json", "--quiet"]
+    done = _launch(words, ranks if ranks > 1 else None, folder, timeout)
+    return json.loads(done.stderr.splitlines()[-1]), json.loads(done.stdout)
 
 
 def show(*cells, heading=False):

@@ -20,7 +20,7 @@ from benchmarks.denoise import with_bm3d
 from benchmarks.fitting_set import is_fitted_on, scene_of
 from mpidict.formats.arrays.pictures import find_images, read_pages
 
-_SIGMA_FACTORS = (1.7, 2.5, 3.7)
+_SIGMA_FACTORS = (1.7, 2.5, 3.7, 5.4)
 
 
 def paths(name):
@@ -67,7 +67,7 @@ def cameras(_):
 def camera_peer(_):
     """On the middles of the first crop of each scene that was not fitted on, since the peer is slow.
 
-    BM3D for colour is told the noise. It gets the best of three multiples of the true standard deviation of each image,
+    BM3D for colour is told the noise. It gets the best of four multiples of the true standard deviation of each image,
     both for the set as a whole and, as no user could, for each image.
     """
     met = True

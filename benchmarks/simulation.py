@@ -114,7 +114,16 @@ _BYTES = {
     "Bcast": lambda array, *_: 2 * _size(array),
     "Neighbor_allgatherv": _received_from_neighbours,
     **dict.fromkeys(
-        ("bcast", "gather", "allgather", "alltoall", "Dup", "Split", "Split_type", "Create_dist_graph_adjacent"),
+        (
+            "bcast",
+            "gather",
+            "allgather",
+            "alltoall",
+            
+            "Split",
+            "Split_type",
+            "Create_dist_graph_adjacent",
+        ),
         lambda *_: 0,
     ),
 }
@@ -155,8 +164,13 @@ def _timed_class(kind, clock, pickled):
             clock.pay(meet(comm), 0)
         return MPI.Request()
 
+    def duplicate(comm):
+        """The copy serves to report failures, for which its barrier must not block."""
+        with clock.set_running(False):
+            return kind.Dup(kind(comm))
+
     methods = {name: collective(name) for name in _BYTES if hasattr(kind, name)}
-    return type(kind.__name__, (kind,), methods | {"Ibarrier": barrier, "is_timed": True})
+    return type(kind.__name__, (kind,), methods | {"Ibarrier": barrier, "Dup": duplicate, "is_timed": True})
 
 
 def _timed(comm, clock, pickled):

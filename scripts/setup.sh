@@ -153,6 +153,9 @@ else
     fi
 fi
 
+# Where Python may not write its bytecode, every rank would compile the package anew at every start.
+"$venv/bin/python" -m compileall -q mpidict || true
+
 if h5py_is_parallel; then
     say "done, with parallel HDF5"
 else

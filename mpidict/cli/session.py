@@ -111,7 +111,7 @@ class Session:
                 directory.resume_from(stored)
             else:
                 directory.clear()
-            replicas = network.across_replicas.size
+            replicas = network.n_replicas
             console.say(
                 f"{f'resuming at {job.progress[1]:.0%}' if stored else 'starting'} on {world.size} "
                 f"rank{'s' * (world.size > 1)} with {network.n_agents} agent{'s' * (network.n_agents > 1)}"

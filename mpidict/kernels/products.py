@@ -1,5 +1,7 @@
 """Compiled products of rows. A row's result is the same to the bit whatever rows go with it, which BLAS's is not."""
 
+from typing import Any
+
 import numpy as np
 
 from mpidict.kernels.jit import inner_kernel, kernel
@@ -93,19 +95,26 @@ def add_padded_row(
 
 
 @inner_kernel()
-def correlate(samples: np.ndarray, rows: np.ndarray, count: int, atoms: np.ndarray, out: np.ndarray) -> None:
-    """out[i, j] = samples[rows[i]] · atoms[j] for i below `count`, four by four: `out` is padded to fours."""
-    n_atoms, length = atoms.shape
+def correlate(
+    samples: np.ndarray, rows: np.ndarray, count: int, atoms: np.ndarray, out: np.ndarray, chosen: Any = None
+) -> None:
+    """out[i, j] = samples[rows[i]] · atoms[j] for i below `count`, four by four: `out` is padded to fours.
+
+    With `chosen`, j counts among those of the atoms. The longer of two rows is cut to the length of the other.
+    """
+    n_atoms, length = len(atoms) if chosen is None else len(chosen), min(samples.shape[1], atoms.shape[1])
     zero, panel = splat(atoms.dtype.type(0)), 4 * max(1, _PANEL_ENTRIES // (4 * length))
     for first in range(0, n_atoms, panel):
         for i in range(0, count, 4):
             r0, r1 = rows[i], rows[min(i + 1, count - 1)]
             r2, r3 = rows[min(i + 2, count - 1)], rows[min(i + 3, count - 1)]
             for j in range(first, min(first + panel, n_atoms), 4):
-                j1, j2, j3 = min(j + 1, n_atoms - 1), min(j + 2, n_atoms - 1), min(j + 3, n_atoms - 1)
+                j0, j1, j2, j3 = j, min(j + 1, n_atoms - 1), min(j + 2, n_atoms - 1), min(j + 3, n_atoms - 1)
+                if chosen is not None:
+                    j0, j1, j2, j3 = chosen[j0], chosen[j1], chosen[j2], chosen[j3]
                 a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = zero
                 for at in range(0, length, lanes_of(atoms)):
-                    w0, w1 = load_to(atoms, j, at, length), load_to(atoms, j1, at, length)
+                    w0, w1 = load_to(atoms, j0, at, length), load_to(atoms, j1, at, length)
                     w2, w3 = load_to(atoms, j2, at, length), load_to(atoms, j3, at, length)
                     x = load_to(samples, r0, at, length)
                     a0, a1, a2, a3 = fma(x, w0, a0), fma(x, w1, a1), fma(x, w2, a2), fma(x, w3, a3)
@@ -161,7 +170,10 @@ def correlate_packed(
 def accumulate_gradient(
     codes: np.ndarray, duals: np.ndarray, first: int, sums: np.ndarray, use: np.ndarray
 ) -> None:
-    """sums[j] += Σ_b y_bj·ν_b and use[j] += Σ_b y_bj² for the atoms `first` onwards, by the non-zero codes."""
+    """sums[j] += Σ_b y_bj·ν_b and use[j] += Σ_b y_bj² for the atoms `first` onwards, by the non-zero codes.
+
+    Terms in single precision add up exactly in the double precision of the sums, so their order does not matter.
+    """
     stop = first + len(sums)
     for sample in range(len(codes)):
         for at in range(first, stop, lanes_of(codes)):
@@ -169,5 +181,7 @@ def accumulate_gradient(
             while bits:
                 atom = at + lowest_bit(bits)
                 bits &= bits - 1
-                use[atom - first] += codes[sample, atom] ** 2
-                add_row(sums, atom - first, codes[sample, atom], duals, sample, sums.shape[1])
+                code, row, dual = codes[sample, atom], sums[atom - first], duals[sample]
+                use[atom - first] += code * code
+                for feature in range(np.uint64(len(row))):
+                    row[feature] += code * dual[feature]

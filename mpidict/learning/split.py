@@ -154,7 +154,7 @@ class SplitLearner:
             sizes = self._step_sizes(part, use[:, part], n_samples, totals[-1] / n_samples)[..., None].astype(
                 blocks.dtype
             )
-            moved = replicas.sum(moved)
+            moved = replicas.sum(moved).astype(blocks.dtype, copy=False)
             moved *= sizes
             moved += blocks[:, part]
             blocks[:, part] = self.constraint.prox(moved, sizes * n_samples)
@@ -191,7 +191,7 @@ class SplitLearner:
 
         def accumulate(rows: slice) -> tuple[np.ndarray, np.ndarray]:
             sums, use = (
-                np.zeros((len(codes), count, duals.shape[2]), codes.dtype),
+                np.zeros((len(codes), count, duals.shape[2])),
                 np.zeros((len(codes), count)),
             )
             for k in range(len(codes)):

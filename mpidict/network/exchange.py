@@ -70,6 +70,10 @@ class Exchange:
         return incoming
 
     def transfer(self, outgoing: np.ndarray, incoming: list[Any]) -> None:
+        """Send one message to all listeners.
+
+        `incoming` is a buffer, with the sizes and places of the messages heard.
+        """
         self._traffic.bytes_sent += self._receivers * outgoing.nbytes
         self._comm.Neighbor_allgatherv(outgoing, incoming)
 

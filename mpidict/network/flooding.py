@@ -19,12 +19,13 @@ class Flood:
         self._exchange = Exchange(ranks, graph, np.arange(graph.n_agents + 1))
         self._neighbours = self._exchange.agents[self._exchange.agents != ranks.rank]
 
-    def __call__(self, own: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """The rows of all ranks, in the order of the ranks. Each knows beforehand that they have `counts` of them."""
-        if not self._diameter:
-            return own
+    def __call__(self, own: np.ndarray, counts: np.ndarray, into: np.ndarray | None = None) -> np.ndarray:
+        """The rows of all ranks, in the order of the ranks. Each knows beforehand that they have `counts` of them.
+
+        They may be received `into` the start of an array, which must have a spare number for each rank beyond them.
+        """
         starts = counts.cumsum() - counts
-        joined = self._round(own, counts[self._neighbours], starts[self._neighbours], int(counts.sum()))
+        joined = self._round(own, counts[self._neighbours], starts[self._neighbours], int(counts.sum()), into)
         joined[starts[self._rank] : starts[self._rank] + len(own)] = own
         if self._diameter > 1:
             origins = np.repeat(np.arange(len(counts)), counts)
@@ -38,16 +39,24 @@ class Flood:
                 )
         return joined
 
-    def _round(self, outgoing: np.ndarray, sizes: np.ndarray, starts: np.ndarray, total: int) -> np.ndarray:
+    def _round(
+        self,
+        outgoing: np.ndarray,
+        sizes: np.ndarray,
+        starts: np.ndarray,
+        total: int,
+        into: np.ndarray | None = None,
+    ) -> np.ndarray:
         """An array of `total` rows, in which each neighbour's message of `sizes` rows lies from its row in `starts`."""
         width = outgoing.shape[1]
-        pool = np.empty(total * width + len(sizes), outgoing.dtype)
+        pool = np.empty(total * width + len(sizes), outgoing.dtype) if into is None else into.reshape(-1)
         # Open MPI 4.1 skips the whole exchange when a count is zero, so one number stands in for nothing.
         places = np.where(sizes > 0, starts * width, total * width + np.arange(len(sizes)))
-        self._exchange.transfer(
-            np.ascontiguousarray(outgoing) if outgoing.size else np.zeros(1, outgoing.dtype),
-            [pool, (np.maximum(sizes * width, 1).tolist(), places.tolist())],
-        )
+        if self._diameter:
+            self._exchange.transfer(
+                np.ascontiguousarray(outgoing) if outgoing.size else np.zeros(1, outgoing.dtype),
+                [pool, (np.maximum(sizes * width, 1).tolist(), places.tolist())],
+            )
         return pool[: total * width].reshape(total, width)
 
     def close(self) -> None:

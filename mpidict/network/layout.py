@@ -30,6 +30,7 @@ class Layout:
     """How a run is to be spread out. None means: one agent a rank on `auto`, all informed, a fair share of the cores.
 
     `replicas` is a number, "auto" for as many as can be, or None for as many as the spare ranks make.
+    With `small_replicas` they have the fewest agents that still split the atoms, and use any number of ranks.
     """
 
     n_agents: int | None = None
@@ -38,6 +39,7 @@ class Layout:
     replicas: int | str | None = 1
     threads: int | None = None
     seed: int = 0
+    small_replicas: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.replicas, str | None):
@@ -67,6 +69,15 @@ class Layout:
         return int(self.replicas) if isinstance(self.replicas, Integral) else None
 
     @property
+    def follows_memory(self) -> bool:
+        return self.small_replicas or self.replicas == "auto"
+
+    @property
+    def is_left_open(self) -> bool:
+        """Whether nothing was asked for about agents, their graph or replicas."""
+        return all(value is None for value in (self.n_agents, self.topology, self.informed, self.replicas))
+
+    @property
     def names_graph(self) -> bool:
         return not (isinstance(self.topology, str | None) and self.topology in (None, "auto"))
 
@@ -92,7 +103,7 @@ class Layout:
     def settle(
         self, n_ranks: int, footprint: Footprint | None = None, memory: float = np.inf
     ) -> tuple[int, int]:
-        """The agents of a replica, and the replicas, which are equal runs of the ranks.
+        """The agents of a replica, and the replicas, which are runs of the ranks, as equal as can be.
 
         `memory` is what a rank has for its block. Agents that were asked for are never cut down to the atoms.
         """
@@ -107,7 +118,16 @@ class Layout:
             named = all(agent < run for agent in self._named_informed())
             return named and (footprint is None or footprint.fits(agents_on(run), memory))
 
-        if replicas := self.fixed_replicas:
+        if self.small_replicas:
+            # Two agents add the least work. An odd number of ranks takes three, and one or two replicas may then be
+            # a rank short. A rank of those has two blocks.
+            if n_ranks % 2 and agents_on(3) == 3 and holds_all(1):
+                return 3, -(-n_ranks // 3)
+            least = agents_on(2) if n_ranks % 2 == 0 or not holds_all(1) else 1
+            run = next(
+                (run for run in range(least, n_ranks) if n_ranks % run == 0 and holds_all(run)), n_ranks
+            )
+        elif replicas := self.fixed_replicas:
             if n_ranks % replicas:
                 raise InputError(
                     f"{replicas} replicas need a multiple of {replicas} ranks, but there are {n_ranks}"

@@ -8,7 +8,6 @@ import numpy as np
 from mpidict.network.advice import idle_cores
 from mpidict.network.launch import binding_advice
 from mpidict.network.layout import Footprint, Layout
-from mpidict.network.memory import memory_for_block
 from mpidict.network.network import Network
 from mpidict.network.workers import allowed_cores
 
@@ -33,7 +32,7 @@ def advise(network: Network, layout: Layout, footprint: Footprint | None, preset
     world, node = network.world, network.node
     cores = len(set().union(*node.allgather(allowed_cores())))
     found = [
-        on_agents(layout, world.size, footprint, memory_for_block(world), preset),
+        None if layout.small_replicas else on_agents(layout, world.size, footprint, network.memory, preset),
         *(on_crowding(*theirs) for theirs in world.allgather((node.size, cores))),
     ]
     if layout.threads != 1 and (bound := idle_cores(world)) and (text := binding_advice(world)):

@@ -2,9 +2,10 @@
 
 import copy
 import math
-from collections.abc import Callable
+from bisect import bisect
+from collections.abc import Callable, Sequence
 from contextlib import closing
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from mpidict.network.layout import Footprint, Layout
 from mpidict.network.memory import memory_for_block
 from mpidict.network.ranks import Ranks, split_evenly
 from mpidict.network.workers import Workers, cores_per_rank
+
+T = TypeVar("T")
 
 _FEW_AGENTS = 16
 # In a flood, up to so many ranks send to each other directly.
@@ -32,6 +35,8 @@ class Network:
     Attributes
     ----------
     world, ranks, across_replicas : all ranks; those of this replica; this rank's counterparts in every replica.
+    replica, replica_offsets : this rank's replica; and the rank at which each begins, followed by the number of ranks.
+        Only under `Layout.small_replicas` can replicas differ in size, and `across_replicas` then leaves some out.
     informed_ranks : those of this replica that have informed agents, on such a rank.
     keeps_to_graph : whether duals may pass along the graph's edges only, as when the user chose it.
     solvers : the names of the dual solvers that have run on it.
@@ -43,15 +48,17 @@ class Network:
 
     def __init__(self, world: Ranks, layout: Layout, footprint: Footprint | None = None) -> None:
         self.world = world = Ranks(world.comm)
-        memory = memory_for_block(world) if layout.replicas == "auto" else math.inf
-        self.n_agents, replicas = layout.settle(world.size, footprint, memory)
+        self._memory = memory_for_block(world) if layout.follows_memory else None
+        self.n_agents, replicas = layout.settle(world.size, footprint, self._memory or math.inf)
         self.informed = layout.informed_agents(self.n_agents)
         self.all_informed = len(self.informed) == self.n_agents
         topology, self.keeps_to_graph = layout.with_defaults("auto").topology, layout.names_graph
         self.graph = graph = world.on_root(lambda: make_graph(topology, self.n_agents, layout.seed))
-        replica, position = divmod(world.rank, world.size // replicas)
+        self.replica_offsets = world.size - split_evenly(world.size, replicas)[::-1]
+        self.replica = int(self.replica_offsets.searchsorted(world.rank, "right")) - 1
+        position = world.rank - int(self.replica_offsets[self.replica])
         self.ranks, self.across_replicas, self.node = (
-            world.split(replica),
+            world.split(self.replica),
             world.split(position),
             world.on_node(),
         )
@@ -76,11 +83,21 @@ class Network:
         self._floods: list[Flood] = []
         self.solvers: set[str] = set()
         self._groups: dict[str, Ranks] = {}
-        self._teams: dict[int, Self] = {}
+        self._teams: dict[tuple[int, ...], Self] = {}
         self.deferred: list[InputError] = []
         fair_share = cores_per_rank(self.node)
         self.workers = Workers(layout.threads or fair_share)
         world.traffic.bytes_sent = 0
+
+    @property
+    def n_replicas(self) -> int:
+        return len(self.replica_offsets) - 1
+
+    @property
+    def memory(self) -> int:
+        """The bytes that each rank has for its block. Collective the first time."""
+        self._memory = self._memory or memory_for_block(self.world)
+        return self._memory
 
     @property
     def bytes_sent(self) -> int:
@@ -96,14 +113,38 @@ class Network:
             self._groups[name] = self.world.split(colour)
         return self._groups[name]
 
-    def team(self, n_teams: int) -> Self:
-        """The network of this rank's run of replicas alone, of `n_teams` equal runs. Collective the first time."""
-        if n_teams > 1 and n_teams not in self._teams:
-            team, index = copy.copy(self), self.world.rank * n_teams // self.world.size
-            team.world, team._groups, team._teams = self.subgroup(f"{n_teams} teams", index), {}, {}
+    def team(self, first_replicas: tuple[int, ...]) -> Self:
+        """The network of this rank's run of replicas alone. Collective the first time.
+
+        The runs begin at `first_replicas`, which ends with the number of replicas.
+        """
+        if len(first_replicas) > 2 and first_replicas not in self._teams:
+            index = bisect(first_replicas, self.replica) - 1
+            first, stop = first_replicas[index : index + 2]
+            team = copy.copy(self)
+            team._memory = self.memory
+            team.world, team._groups, team._teams = (
+                self.subgroup(f"teams from {first_replicas}", index),
+                {},
+                {},
+            )
             team.across_replicas = team.subgroup("across replicas", self.ranks.rank)
-            self._teams[n_teams] = team
-        return self._teams.get(n_teams, self)
+            team.replica = self.replica - first
+            team.replica_offsets = self.replica_offsets[first : stop + 1] - self.replica_offsets[first]
+            self._teams[first_replicas] = team
+        return self._teams.get(first_replicas, self)
+
+    def from_last_replica(self, values: Sequence[T]) -> list[T]:
+        """Given one value for each local agent, those that the same agents have in the last replica. Collective."""
+        if not np.ptp(np.diff(self.replica_offsets)):
+            return self.across_replicas.broadcast(list(values), self.n_replicas - 1)
+        copies = [
+            self.subgroup(f"copies of {agent}", int(agent in self.local)) for agent in range(self.n_agents)
+        ]
+        return [
+            copies[agent].broadcast(value, self.n_replicas - 1)
+            for agent, value in zip(self.local, values, strict=True)
+        ]
 
     def exchange(self, values: np.ndarray) -> np.ndarray:
         """One round: the values of `sources`, valid until the next round."""
@@ -219,8 +260,10 @@ class Network:
     def close(self) -> None:
         self._close_groups()
         self.workers.close()
-        for exchange in (self._exchange, *self._cycle, *self._floods):
+        for exchange in (self._exchange, *self._cycle):
             exchange.close()
+        for flood in self._floods:
+            flood.close()
         for group in (self.informed_ranks, self.node, self.across_replicas, self.ranks):
             group.close()
 

@@ -82,6 +82,25 @@ class Ranks:
         self.traffic.bytes_sent += mine.nbytes
         return reduced
 
+    def sum_of_share(self, values: np.ndarray) -> np.ndarray:
+        """This rank's `share` of the sum of a flat array."""
+        if self.size == 1:
+            return values
+        counts = np.diff(split_evenly(len(values), self.size))
+        own = np.empty(counts[self.rank], values.dtype)
+        self.comm.Reduce_scatter(values, own, counts.tolist())
+        self.traffic.bytes_sent += values.nbytes
+        return own
+
+    def join_shares(self, own: np.ndarray, total: int) -> np.ndarray:
+        """The flat array of `total` entries of which each rank has its `share`."""
+        if self.size == 1:
+            return own
+        offsets, joined = split_evenly(total, self.size), np.empty(total, own.dtype)
+        self.comm.Allgatherv(own, [joined, (np.diff(offsets).tolist(), offsets[:-1].tolist())])
+        self.traffic.bytes_sent += (self.size - 1) * own.nbytes
+        return joined
+
     def broadcast(self, value: T, root: int = 0) -> T:
         if self.size == 1:
             return value

@@ -7,6 +7,7 @@ from functools import cache
 from threading import local
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from mpidict.network.ranks import Ranks, split_evenly
@@ -78,6 +79,16 @@ class Workers:
             raise errors[min(errors)]
         return [results[index] for index in range(len(items))]
 
+    def scratch(self, size: int) -> np.ndarray:
+        """So many bytes, which are the calling thread's until it asks again.
+
+        New memory costs more in page faults than it does to fill it once.
+        """
+        if len(getattr(self._thread, "scratch", ())) < size:
+            self._thread.scratch = np.empty(size, np.uint8)
+        return self._thread.scratch[:size]
+
     def close(self) -> None:
         self._pool.shutdown()
+        self._thread = local()
         self._blas.restore_original_limits()

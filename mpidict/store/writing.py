@@ -110,14 +110,14 @@ def _lay_out(
     contents: dict[str, dict[str, Any]] = {}
     for name, array in snapshot.arrays.items():
         if isinstance(array, RowBlock):
-            owners = {
-                offer[name][:2]: rank for rank, offer in reversed(list(enumerate(offers))) if name in offer
-            }
-            pieces = [offers[rank][name] for _, rank in sorted(owners.items())]
-            if [0] + [stop for _, stop, _ in pieces] != [start for start, _, _ in pieces] + [array.total]:
-                raise AssertionError(f"the ranks' rows of {name} do not make up the array")
-            for rank in owners.values():
-                writers[rank].append(name)
+            # Replicas offer the same rows, and may cut them differently. The first offer that goes on from a row serves.
+            owners = {offer[name][0]: rank for rank, offer in reversed(list(enumerate(offers))) if name in offer}
+            pieces: list[tuple[int, int, int]] = []
+            while (row := pieces[-1][1] if pieces else 0) != array.total:
+                if row not in owners:
+                    raise AssertionError(f"the ranks' rows of {name} do not make up the array")
+                pieces.append(offers[owners[row]][name])
+                writers[owners[row]].append(name)
             shape, dtype = (int(array.total), *array.data.shape[1:]), array.data.dtype
         else:
             shape, dtype, pieces = array.shape, array.dtype, [_piece(array, 0)]

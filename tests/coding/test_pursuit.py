@@ -154,9 +154,10 @@ def test_on_four_ranks_only_residuals_travel_and_no_bit_changes():
             own = mpidict.sparse_encode(mine, atoms, comm=comm, **options)
             after_the_graph = sent[1 + max(n for n, m in enumerate(sent) if m.call == "bcast") :]
             shapes = [(m.call, a.shape) for m in after_the_graph for a in m.arrays if a.size > 2]
-            # An offer has 4 numbers, a residual 40, and a fit's coordinates 5 and a bound on their rounding.
-            assert all(call == "Neighbor_allgatherv" and shape[-1] in (4, 6, 40) for call, shape in shapes), shapes
-            vectors = np.concatenate([X[:0], *(a for m in after_the_graph for a in m.arrays if a.shape[-1:] == (40,))])
+            # An offer has 4 numbers, a padded residual 48, and a fit 5 coordinates and a bound on their rounding.
+            assert all(call == "Neighbor_allgatherv" and shape[-1] in (4, 6, 40, 48) for call, shape in shapes), shapes
+            vectors = np.concatenate([X[:0], *(a[:, :40] for m in after_the_graph for a in m.arrays if a.shape[1:] >
+            (6,))])
             cosines = vectors @ atoms.T / np.outer(np.linalg.norm(vectors, axis=1), np.linalg.norm(atoms, axis=1))
             assert not (abs(cosines) > 0.9).any()
             assert len(vectors) <= 6 * len(X), "each residual is sent once"

@@ -11,6 +11,9 @@ round once more unchanged, which gives every agent the final dual, and tells eve
 
 The samples go in one wave for each rank, so that all ranks work at once. A rank takes a wave through all of its
 agents before it passes it on. What happens to a sample depends on its home alone.
+
+In a large dictionary, most laps keep to a working set of each agent's atoms. The home says which laps screen all the
+atoms, and retires a sample only after one of those.
 """
 
 import math
@@ -30,8 +33,9 @@ from mpidict.coding.distributed.ring_state import (
     TRAILER,
     RingState,
     Stopping,
+    WorkingSets,
 )
-from mpidict.coding.local.solver import LocalSolver, as_integers, read_only
+from mpidict.coding.local.solver import GRAM_LIMIT, LocalSolver, as_integers, read_only
 from mpidict.coding.operator import Accuracy
 from mpidict.coding.problem import Batch, Coding, SolverSettings
 from mpidict.model.penalties import ElasticNet
@@ -39,8 +43,9 @@ from mpidict.network.network import Network
 from mpidict.network.ranks import split_evenly
 
 # These constants were settled on 10×10 and 16×16 image patches, for the least work at a given accuracy.
-# With this factor, a tolerance gives about the codes that it gives a lone agent.
-_TOL_GAIN = 3.0
+# With this factor, a tolerance gives about the codes that it gives a lone agent. The second holds on working sets,
+# whose laps each change less.
+_TOL_GAIN, _SETS_TOL_GAIN = 3.0, 1.0
 # This share of ‖x‖² counts beside ‖r‖² in the stopping test, so that a residual near zero asks for no more accuracy.
 _WELL_EXPLAINED = 0.01
 _LEAST_STEP = 0.1
@@ -52,6 +57,13 @@ _OVERSHOOT = 0.9
 _SLICE_ROWS = 256
 # A visit is too short for Newton steps to pay, unless it drags on for so many greedy steps.
 _PATIENCE = 20
+# Agents keep working sets if the dictionary has more atoms than the first number, and a block at least the second.
+_MANY_ATOMS, _LEAST_SCREENED = GRAM_LIMIT, 64
+# A screening lap adds so many atoms to the working sets of all agents together, and at least the second number to each.
+_NEW_ATOMS, _LEAST_NEW_ATOMS = 64, 2
+# Cyclic descent on working sets is over-relaxed by this factor, and ends a visit once its steps have shrunk by the
+# second.
+_SETS_RELAXATION, _SETS_FORCING = 1.1, 0.5
 
 
 @dataclass
@@ -72,8 +84,11 @@ class Relay:
         self, network: Network, dictionary: Dictionary, penalty: ElasticNet, settings: SolverSettings
     ) -> None:
         self._network, self._dictionary, self._settings = network, dictionary, settings
-        self._local = LocalSolver(dictionary.blocks, penalty, network.workers)
-        relative = (_TOL_GAIN * settings.tol) ** 2
+        self._keeps_sets = dictionary.n_atoms > _MANY_ATOMS and dictionary.width >= _LEAST_SCREENED
+        self._local = LocalSolver(
+            dictionary.blocks, penalty, network.workers, 0 if self._keeps_sets else GRAM_LIMIT
+        )
+        relative = ((_SETS_TOL_GAIN if self._keeps_sets else _TOL_GAIN) * settings.tol) ** 2
         floor = max(_WELL_EXPLAINED * relative, (8 * float(np.finfo(dictionary.blocks.dtype).eps)) ** 2)
         self._stopping = Stopping(relative, floor, _LEAST_STEP, settings.limit)
         if settings.rounds is not None:
@@ -122,9 +137,19 @@ class Relay:
 
         n_agents = self._network.n_agents
         accuracy = Accuracy(0.0, _FORCING_OF_TWO if n_agents == 2 else _FORCING)
-        problem = self._local.problem(ring.codes, weights, accuracy, _PATIENCE, 1 + _OVERSHOOT / n_agents)
+        relaxation, sets = 1 + _OVERSHOOT / n_agents, None
+        if self._keeps_sets:
+            accuracy, relaxation = Accuracy(0.0, _SETS_FORCING), _SETS_RELAXATION
+            sets = WorkingSets(
+                atoms=np.empty(ring.codes.shape, np.int32),
+                sizes=np.zeros(ring.codes.shape[:2], np.int32),
+                new_atoms=max(_LEAST_NEW_ATOMS, _NEW_ATOMS // n_agents),
+                rescreen_at=np.zeros(len(ring.laps)),
+                last_changes=np.zeros(len(ring.laps)),
+            )
+        problem = self._local.problem(ring.codes, weights, accuracy, _PATIENCE, relaxation)
         arrays = self._local.kernel_arrays()
-        return lambda rows: hop(rows, as_integers(rows), ring, self._stopping, alone, *arrays, problem)
+        return lambda rows: hop(rows, as_integers(rows), ring, self._stopping, alone, *arrays, problem, sets)
 
     def _circulate(self, ring: RingState, waves: list[_Wave], hop: Any, cycle: Any) -> None:
         """Wave w is at rank w + t at hop t. Each rank learns its next size, and its end, from the retired rows."""

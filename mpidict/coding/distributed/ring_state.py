@@ -6,7 +6,8 @@ import numpy as np
 
 # A row of a wave is a sample's dual, followed by these four numbers. The last two are integers.
 CHANGE = -4  # The squared change of the codes in this lap. Once the sample has retired, it is its status.
-STOP_THRESHOLD = -3  # The sample retires once the change in a lap is no more than this.
+# The sample retires once the change in a lap is no more than this. It is negated in laps that keep to working sets.
+STOP_THRESHOLD = -3
 LAP = -2  # This is 0 until the sample has been home, and is negated when it retires.
 SAMPLE = -1  # The sample's place in the batch.
 TRAILER = 4
@@ -46,3 +47,21 @@ class RingState(NamedTuple):
     duals: np.ndarray
     laps: np.ndarray
     statuses: np.ndarray
+
+
+class WorkingSets(NamedTuple):
+    """The atoms to which the agents of a large dictionary keep between screening laps.
+
+    Attributes
+    ----------
+    atoms, sizes : the set of each local agent and sample, and its number of atoms.
+    new_atoms : how many atoms a screening adds to those in use. If more than that are in use, it adds as many.
+    rescreen_at, last_changes : at a sample's home, the change in a lap at which it is screened again, and the change
+        in its last lap.
+    """
+
+    atoms: np.ndarray
+    sizes: np.ndarray
+    new_atoms: int
+    rescreen_at: np.ndarray
+    last_changes: np.ndarray

@@ -51,9 +51,14 @@ def as_integers(rows: np.ndarray) -> np.ndarray:
 
 
 class LocalSolver:
-    """The `BlockSolver` of dense `blocks` of (agents, atoms, features), which must not change meanwhile."""
+    """The `BlockSolver` of dense `blocks` of (agents, atoms, features), which must not change meanwhile.
 
-    def __init__(self, blocks: np.ndarray, penalty: ElasticNet, workers: Workers) -> None:
+    Blocks of more than `gram_limit` atoms get no Gram matrix, and are screened instead.
+    """
+
+    def __init__(
+        self, blocks: np.ndarray, penalty: ElasticNet, workers: Workers, gram_limit: int = GRAM_LIMIT
+    ) -> None:
         self._blocks, self._penalty, self._workers = np.ascontiguousarray(blocks), penalty, workers
         n_agents, width, _ = blocks.shape
         self.compiled = needs_kernels(n_agents, width)
@@ -63,9 +68,9 @@ class LocalSolver:
         self._scales[:, LENGTH, :width] = np.sqrt(np.where(diagonal > 0, diagonal, 1))
         self._scales[:, SCALE, :width] = 1 / self._scales[:, LENGTH, :width]
         self._scales[:, LEAST_INVERSE_DIAGONAL, 0] = self._scales[:, SCALE, :width].min(axis=1) ** 2
-        self._grams = self._scaled_grams() if width <= GRAM_LIMIT else None
-        self._panels = _packed(blocks if 1 < width <= GRAM_LIMIT else blocks[:, :0])
-        self._quantized = self._quantize() if width > GRAM_LIMIT else None
+        self._grams = self._scaled_grams() if width <= gram_limit else None
+        self._panels = _packed(blocks if 1 < width <= gram_limit else blocks[:, :0])
+        self._quantized = self._quantize() if width > gram_limit else None
         self._ones = np.ones((1, 1, width), blocks.dtype)
 
     def _quantize(self) -> np.ndarray:
@@ -162,8 +167,13 @@ def _packed(blocks: np.ndarray) -> np.ndarray:
     return panels
 
 
-def aligned(shape: tuple[int, ...], dtype: np.dtype, make: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector load straddles two. `make` gives its memory."""
+def aligned(
+    shape: tuple[int, ...], dtype: np.dtype, allocate: Callable[[int], np.ndarray] | None = None
+) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector load straddles two.
+
+    It is of zeros, unless its bytes are to come from `allocate`.
+    """
     size = int(np.prod(shape)) * dtype.itemsize
-    memory = make(size + 64, np.uint8)
+    memory = allocate(size + 64) if allocate else np.zeros(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -159,6 +159,23 @@ def _solve_working_set(
 
 
 @inner_kernel(allocates=True)
+def screen_tile(
+    atoms: np.ndarray, panels: np.ndarray, scales: np.ndarray, residuals: np.ndarray, tile: Tile, count: int
+) -> np.ndarray:
+    """Fill in the tile's gradients of the scaled atoms, from their `panels` if any. Returns the residuals' lengths."""
+    width, n_features = atoms.shape
+    rounded, lengths = quantize_samples(residuals, tile.rows, count, n_features)
+    if len(panels):
+        correlate_quantized(rounded, lengths, panels, tile.gradients)
+    else:
+        correlate(residuals, tile.rows, count, atoms, tile.gradients)
+        for i in range(count):
+            for at in range(0, width, lanes_of(atoms)):
+                store(tile.gradients, i, at, load(tile.gradients, i, at) * load(scales, SCALE, at))
+    return lengths
+
+
+@inner_kernel(allocates=True)
 def visit_working_sets(
     atoms: np.ndarray,
     panels: np.ndarray,
@@ -177,14 +194,7 @@ def visit_working_sets(
     that it thus finds optimal gets no change.
     """
     unfinished, real, (width, n_features) = 0, atoms.dtype.type, atoms.shape
-    rounded, lengths = quantize_samples(residuals, tile.rows, count, n_features)
-    if len(panels):
-        correlate_quantized(rounded, lengths, panels, tile.gradients)
-    else:
-        correlate(residuals, tile.rows, count, atoms, tile.gradients)
-        for i in range(count):
-            for at in range(0, width, lanes_of(atoms)):
-                store(tile.gradients, i, at, load(tile.gradients, i, at) * load(scales, SCALE, at))
+    lengths = screen_tile(atoms, panels, scales, residuals, tile, count)
     listed, gradients = np.empty(width, np.int64), single.gradients[0]
     start, moved = np.empty((1, n_features), atoms.dtype), np.empty((1, n_features), atoms.dtype)
     for i in range(count):

@@ -67,7 +67,8 @@ def pursue(
     """Fill in the `atoms`, `codes` and `residuals` of the samples. The first four are as `LocalSolver` has them.
 
     A Gram matrix squares the condition number, so atoms that overlap much can lead its arithmetic astray. The result
-    says of each sample whether its residual is not as long as the steps predicted, so that its codes are not to be used.
+    says of each sample whether its residual is not as long as the steps predicted, so that its codes are not to be
+    used.
     """
     is_unsound = np.zeros(len(samples), np.bool_)
     real, (n_samples, n_features), most = block.dtype.type, samples.shape, atoms.shape[1]

@@ -6,7 +6,8 @@ residual of the least-squares fit on them, the next atom is the one that lowers 
     gain_j = (w_j·r)² / (‖w_j‖² − Σ_s (w_j·q_s)²)
 
 Split atoms take the same steps, with the work divided. Each agent offers the gain and the number of its best atom. The
-winner alone makes its atom orthogonal to the basis, and sends the residual that it leaves. The change in r is the next
+winner alone makes its atom orthogonal to the basis, and sends the residual that it leaves. The change in r is along the
+next
 q, so every rank can keep the basis. The codes then come by back substitution: from the last atom to the first, its
 owner finds the code, takes its part off the fit, and sends what is left of that.
 """
@@ -19,9 +20,12 @@ import numpy as np
 from mpidict.coding.dictionary import Dictionary
 from mpidict.coding.local.solver import GRAM_LIMIT, LocalSolver, aligned, as_integers, read_only
 from mpidict.coding.omp.state import (
+    ARRIVED,
     BINS,
     DONE,
+    ENERGY,
     OFFER,
+    OFFERED,
     READY,
     STALE,
     Candidates,
@@ -33,13 +37,17 @@ from mpidict.coding.problem import Batch, Coding, all_finite
 from mpidict.errors import InputError
 from mpidict.model.constraints import lengths
 from mpidict.model.penalties import ElasticNet
+from mpidict.network.flooding import Flood
 from mpidict.network.network import Network
-from mpidict.network.ranks import split_evenly
+from mpidict.network.ranks import Ranks, split_evenly
 
 # All atoms are candidates at every step if no block has more than the first number, nor the dictionary the second.
 WHOLE_BLOCK, WHOLE_DICTIONARY = 256, 2048
-# The samples that are pursued together have at most so many entries in their state.
-_STATE_ENTRIES = 2**23
+# The samples that are pursued together have at most so many entries in their state, for each rank up to the second
+# number. Many ranks each have little to do for a sample, and need more samples to make a round worth its cost.
+_STATE_ENTRIES, _MOST_STATES = 2**23, 4
+# A residual's row is padded to a multiple of so many numbers, so that it starts on a cache line.
+_PADDING = 16
 # A batch has at most so many entries.
 _BATCH_ENTRIES = 2**22
 # A thread takes so many samples at a time. It screens fewer, so that the products stay in its cache.
@@ -92,13 +100,15 @@ class Pursuit:
         network, samples = self.network, np.ascontiguousarray(batch.samples)
         atoms = np.zeros((len(batch), self.n_nonzero), np.int64)
         codes, residuals = np.zeros(atoms.shape, samples.dtype), np.zeros_like(samples)
-        self._flood = network.flood() if network.n_agents > 1 else lambda own, _: own
+        self._flood = network.flood() if network.n_agents > 1 else Flood(Ranks(), network.graph)
         rows = np.arange(len(batch) if network.local else 0)
         if len(rows) and self._has_gram and batch.observed is None:
             rows = rows[self._pursue_on_gram(samples, atoms, codes, residuals)]
         each = (self.n_nonzero + 3) * (samples.shape[1] + self.n_nonzero)
-        each += 3 * self._agents_of_ranks.max() * self._room + OFFER * network.n_agents
-        parts = -(-len(rows) // max(1, _STATE_ENTRIES // each))
+        each += 4 * self._agents_of_ranks.max() * self._room + OFFER * network.n_agents
+        parts = -(
+            -len(rows) // max(1, _STATE_ENTRIES * min(len(self._agents_of_ranks), _MOST_STATES) // each)
+        )
         for first, stop in pairwise(split_evenly(len(rows), parts) if parts else []):
             some = rows[first:stop]
             atoms[some], codes[some], residuals[some] = self._pursue(batch.take(some))
@@ -129,16 +139,14 @@ class Pursuit:
 
     def _pursue(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The places of this rank's atoms in each sample's code, their codes, and the residuals."""
-        state = self._start(batch)
-        if self._own.offers_all:
-            self._advance(state, np.arange(len(batch)))
+        state, used_slots = self._start(batch), len(batch)
         while (state.status != DONE).any():
-            stale, ready = np.flatnonzero(state.status == STALE), np.flatnonzero(state.status == READY)
-            if len(stale) > _WORTH_SCREENING * len(ready):
+            stale = np.flatnonzero(state.status == STALE)
+            going = np.flatnonzero((state.status == READY) | (state.status == ARRIVED))
+            if len(stale) > _WORTH_SCREENING * len(going):
                 self._find_working_sets(state, stale)
-                self._advance(state, stale)
             else:
-                self._step(state, ready)
+                used_slots += self._step(state, going, used_slots)
         codes, residuals = self._substitute(state)
         residuals[~np.isfinite(state.energies)] = np.nan
         return np.where(codes != 0, state.chosen - self._own.first, 0), codes, residuals
@@ -147,7 +155,9 @@ class Pursuit:
         network, samples, most = self.network, np.ascontiguousarray(batch.samples), self.n_nonzero
         (count, n_features), dtype, n_local = samples.shape, samples.dtype, len(network.local)
         if not network.all_informed:
-            counts = count * (np.arange(len(self._agents_of_ranks)) == self._rank_of_agent[network.informed[0]])
+            counts = count * (
+                np.arange(len(self._agents_of_ranks)) == self._rank_of_agent[network.informed[0]]
+            )
             samples = self._flood(samples[: counts[network.ranks.rank]], counts)
         shape = (count, n_local, self._room)
         candidates = Candidates(
@@ -155,14 +165,22 @@ class Pursuit:
             sizes=np.full(shape[:2], self._room),
             remaining=np.empty(shape, dtype),
             correlations=np.empty(shape, dtype),
+            first_correlations=np.empty(shape, dtype),
         )
         offers = np.empty((count, n_local, OFFER), dtype)
+        # A flood needs a spare number for each rank beyond the last residual.
+        n_slots, padded = (
+            count * (most + 1) + len(self._agents_of_ranks),
+            (n_features + ENERGY) // _PADDING + 1,
+        )
         state = PursuitState(
-            observed=np.empty((0, n_features), dtype) if batch.observed is None else batch.observed.astype(dtype, "C"),
+            observed=np.empty((0, n_features), dtype)
+            if batch.observed is None
+            else batch.observed.astype(dtype, "C"),
             energies=np.vecdot(samples, samples),
-            bases=aligned((count, most + 1, n_features), dtype, np.empty),
+            residuals=aligned((n_slots, padded * _PADDING), dtype, network.workers.scratch),
+            slots=np.column_stack([np.arange(count), count + np.arange(count * most).reshape(count, most)]),
             counts=np.zeros(count, np.int64),
-            steps=np.zeros((count, most), dtype),
             chosen=np.zeros((count, most), np.int64),
             coordinates=np.empty((count, most, most), dtype),
             candidates=candidates,
@@ -171,31 +189,35 @@ class Pursuit:
             offered_atoms=as_integers(offers),
             status=np.full(count, READY if self._own.offers_all else STALE, np.int8),
         )
-        state.bases[:, 0] = samples
+        state.residuals[:count, :n_features] = samples
+        state.residuals[:count, n_features + ENERGY] = state.energies
         return state
 
     def _on_threads(self, work: Any, count: int) -> None:
         workers = self.network.workers
         workers.map(work, count, max(1, count if workers.threads == 1 else count // (4 * workers.threads)))
 
-    def _advance(self, state: PursuitState, rows: np.ndarray, residuals: np.ndarray | None = None) -> None:
-        from mpidict.coding.omp.steps import advance
+    def _step(self, state: PursuitState, rows: np.ndarray, first_slot: int) -> int:
+        """The offers for the `rows` go round, and then the winners' residuals. Returns how many slots those fill."""
+        from mpidict.coding.omp.steps import advance, choose, project
 
-        given = self._own.atoms[:0] if residuals is None else residuals
-        self._on_threads(lambda part: advance(state, rows[part], self._own, given[part], self._alone), len(rows))
-
-    def _step(self, state: PursuitState, rows: np.ndarray) -> None:
-        """One step of the `rows` on several ranks: the offers go round, and then the winners' residuals."""
-        from mpidict.coding.omp.steps import choose, project
-
-        own_offers = state.offers[rows].swapaxes(0, 1).reshape(-1, OFFER)
+        self._on_threads(lambda part: advance(state, rows[part], self._own, self._alone), len(rows))
+        if not len(rows := rows[state.status[rows] == OFFERED]):
+            return 0
+        own_offers = state.offers.take(rows, 0).swapaxes(0, 1).reshape(-1, OFFER)
         offers = self._flood(own_offers, self._agents_of_ranks * len(rows)).reshape(-1, len(rows), OFFER)
         choose(state, rows, self._own, offers, as_integers(offers))
-        rows = rows[state.status[rows] == READY]
+        rows = rows[state.status[rows] == OFFERED]
         rows, own, counts = self._by_owner(rows, state.chosen[rows, state.counts[rows]])
-        residuals = np.empty((len(own), state.bases.shape[2]), state.bases.dtype)
+        residuals = np.empty((len(own), state.residuals.shape[1]), state.residuals.dtype)
         self._on_threads(lambda part: project(state, own[part], self._own, residuals[part]), len(own))
-        self._advance(state, rows, self._flood(residuals, counts))
+        self._flood(residuals, counts, state.residuals[first_slot:])
+        state.slots[rows, state.counts[rows] + 1] = np.arange(first_slot, first_slot + len(rows))
+        state.status[rows] = ARRIVED
+        return len(rows)
+
+    def _residuals(self, state: PursuitState, rows: np.ndarray) -> np.ndarray:
+        return state.residuals[state.slots[rows, state.counts[rows]], : self._own.atoms.shape[1]]
 
     def _by_owner(self, rows: np.ndarray, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The `rows` in the order of the ranks that have their `atoms`, those of this rank, and each rank's number."""
@@ -211,18 +233,20 @@ class Pursuit:
         if self._panels is None:
             scales = np.divide(1, np.sqrt(energies), out=np.zeros_like(energies), where=energies > 0)
             self._panels = quantize(self.dictionary.blocks, scales.reshape(self.dictionary.real.shape))
-        residuals, panels = state.bases[stale, state.counts[stale]], self._panels
+        residuals, panels = self._residuals(state, stale), self._panels
         n_groups = max(_LEAST_GROUPS, _GROUPS >> (network.n_agents // 4).bit_length())
         best = np.zeros((len(stale), len(network.local), n_groups), residuals.dtype)
         bins, histograms = np.empty(best.shape, np.uint8), np.empty((len(stale), BINS), np.uint8)
         network.workers.map(
-            lambda part: score_groups(residuals[part], panels, width, best[part], bins[part], histograms[part]),
+            lambda part: score_groups(
+                residuals[part], panels, width, best[part], bins[part], histograms[part]
+            ),
             len(stale),
             _PRODUCT_ROWS,
         )
         counts = np.full(len(self._agents_of_ranks), len(stale))
-        histograms = self._flood(histograms, counts).reshape(-1, len(stale), BINS)
-        list_candidates(stale, best, bins, histograms, width, self._effort.working_set, state.candidates)
+        heard = self._flood(histograms, counts).reshape(-1, len(stale), BINS)
+        list_candidates(stale, best, bins, heard, width, self._effort.working_set, state.candidates)
         state.listed[stale], state.status[stale] = state.counts[stale], READY
 
     def _substitute(self, state: PursuitState) -> tuple[np.ndarray, np.ndarray]:
@@ -233,23 +257,22 @@ class Pursuit:
         """
         from mpidict.coding.omp.steps import substitute
 
-        rows, norms = np.arange(len(state.counts)), np.sqrt(state.energies)
-        codes, residuals = np.zeros_like(state.steps), state.bases[rows, state.counts]
+        rows, n_features = np.arange(len(state.counts)), self._own.atoms.shape[1]
+        codes = np.zeros(state.chosen.shape, state.residuals.dtype)
         fits = np.zeros((len(rows), self.n_nonzero + 1), codes.dtype)
         while len(rows := rows[state.counts[rows] > 0]):
-            fits[rows, :-1], fits[rows, -1] = state.steps[rows] / norms[rows, None], 0
+            fits[rows, :-1], fits[rows, -1] = 1, 0
             for t in reversed(range(state.counts[rows].max())):
                 some = rows[state.counts[rows] > t]
                 some, own, counts = self._by_owner(some, state.chosen[some, t])
                 substitute(state, own, self._own, t, fits, codes)
                 if not self._alone:
                     fits[some] = self._flood(fits[own], counts)
-            left = lengths(residuals[rows])[:, 0] / norms[rows]
+            norms = np.sqrt(state.energies[rows])
+            left = np.sqrt(state.residuals[state.slots[rows, state.counts[rows]], n_features + ENERGY])
             # The fit must also gain more than rounding can lose, however little that is.
-            allowed = np.minimum(np.maximum(_ROUNDING_SHARE * left, _NEGLIGIBLE), 1 - left)
+            allowed = np.minimum(np.maximum(_ROUNDING_SHARE * left, _NEGLIGIBLE * norms), norms - left)
             rows = rows[~(np.finfo(codes.dtype).eps * fits[rows, -1] <= allowed)]
             state.counts[rows] -= 1
-            last = state.counts[rows]
-            residuals[rows] += state.steps[rows, last, None] * state.bases[rows, last]
             codes[rows] = 0
-        return codes, residuals
+        return codes, self._residuals(state, np.arange(len(codes)))

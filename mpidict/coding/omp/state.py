@@ -9,13 +9,21 @@ from mpidict.coding.local.solver import GRAM_LIMIT
 # An agent's offer for a sample is these four numbers.
 GAIN = 0  # The share of ‖r‖² that its best atom would remove.
 ATOM = 1  # That atom's place among all agents' padded blocks, as an integer.
-CHANGE, SIZE = 2, 3  # The sums of squares of its candidates' changes of correlation, and of those correlations.
+CHANGE, SIZE = (
+    2,
+    3,
+)  # The sums of squares of its candidates' changes of correlation, and of those correlations.
 OFFER = 4
+
+# A residual is followed by the length of the step that led to it and by its own squared length, and then by padding.
+STEP, ENERGY = 0, 1
 
 # These are the states of a sample.
 STALE = 0  # It needs a new working set.
-READY = 1  # Its next atom is being sought.
-DONE = 2  # It has all its atoms.
+READY = 1  # It waits for this rank's offers.
+OFFERED = 2  # It waits for the offers of the other ranks, and then for the winner's residual.
+ARRIVED = 3  # That residual is here, and the step is yet to be taken.
+DONE = 4  # It has all its atoms.
 
 # The agents agree on a working set through a histogram of their atoms' correlations, which has so many bins.
 BINS = 256
@@ -40,8 +48,8 @@ class Effort(NamedTuple):
 
 # These were settled on image patches and token embeddings. Codes that are kept come within 1% of the exact pursuit's
 # error. A learner needs less accuracy, and would have to make a new Gram matrix at every step.
-CODING = Effort(gram_limit=GRAM_LIMIT, working_set=120, stale_at=0.3)
-LEARNING = Effort(gram_limit=1024, working_set=60, stale_at=0.45)
+CODING = Effort(gram_limit=GRAM_LIMIT, working_set=56, stale_at=0.27)
+LEARNING = Effort(gram_limit=1024, working_set=40, stale_at=0.4)
 
 
 class PursuitSettings(NamedTuple):
@@ -76,35 +84,39 @@ class Candidates(NamedTuple):
     ----------
     places, sizes : the atoms' places among this rank's blocks, and how many there are.
     remaining : their denominators of the gain.
-    correlations : their products with r at the step at which they were found.
+    correlations, first_correlations : their products with r now, and at the step at which they were found.
     """
 
     places: np.ndarray
     sizes: np.ndarray
     remaining: np.ndarray
     correlations: np.ndarray
+    first_correlations: np.ndarray
 
 
 class PursuitState(NamedTuple):
-    """The pursuit of some samples. Each array has a row for each sample, and all ranks know each one's `status`.
+    """The pursuit of some samples.
+
+    Each array but `residuals` has a row for each sample, and all ranks know each one's `status`.
 
     Attributes
     ----------
     observed : one at the entries that are there and zero at the missing ones. It is empty if none is missing.
     energies : ‖x‖².
-    bases, counts : q_1 … q_t followed by the residual r; and the number t of steps taken.
-    steps : how far r moved along each q.
+    residuals, slots : the residuals of all samples and steps, in the order in which they arrive; and the row of each
+        sample's residual after each step. The differences between a sample's residuals are its basis, unnormalized.
+    counts : the number t of steps taken.
     chosen : the places of the atoms that were chosen, numbered as in an offer.
-    coordinates : those of each chosen atom along q_1 … q_t, on the rank that has the atom.
+    coordinates : those of each chosen atom in that basis, on the rank that has the atom.
     listed : the step at which the candidates were found.
     offers, offered_atoms : the latest offer of each local agent; and the same memory, seen as integers.
     """
 
     observed: np.ndarray
     energies: np.ndarray
-    bases: np.ndarray
+    residuals: np.ndarray
+    slots: np.ndarray
     counts: np.ndarray
-    steps: np.ndarray
     chosen: np.ndarray
     coordinates: np.ndarray
     candidates: Candidates

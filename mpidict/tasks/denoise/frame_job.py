@@ -8,36 +8,29 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpidict.coding.coder import Coder
-from mpidict.coding.dictionary import Dictionary, split_atoms
-from mpidict.coding.problem import Batch
-from mpidict.learning.split import SplitLearner
-from mpidict.model.constraints import AtomConstraint, lengths
-from mpidict.model.losses import Loss
-from mpidict.model.penalties import ElasticNet
 from mpidict.network.network import Network
 from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.denoise.blocks.homes import Homes
 from mpidict.tasks.denoise.blocks.pixels import Pixels
-from mpidict.tasks.denoise.blocks.scheduler import Scheduler
+from mpidict.tasks.denoise.blocks.scheduler import Scheduler, count_teams
 from mpidict.tasks.denoise.blocks.tiling import TileMapping, Tiling, extent, tile_side, within
+from mpidict.tasks.denoise.filters.groups import load_kernels
 from mpidict.tasks.denoise.filters.passes import Pass
 from mpidict.tasks.denoise.filters.schedule import Schedule, default_schedule, paper_schedule
 from mpidict.tasks.denoise.filters.sweep import TileSweep
-from mpidict.tasks.denoise.filters.training import PROBE, PatchSampler, cosine_atoms
+from mpidict.tasks.denoise.frame_learning import FrameLearning
 from mpidict.tasks.denoise.inputs import Inputs
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 from mpidict.tasks.denoise.preparation import Findings, Preparation, prepare_frame
 from mpidict.tasks.denoise.settings import DenoiseSettings
-from mpidict.tasks.state import restore_learner, save_learner
 
 if TYPE_CHECKING:
     from mpidict.store.reading import Archive
 
-# Learning is measured so many times after its start, on a batch that it does not learn from.
-_PROBES = 6
 # With fewer tiles than this for each team, unlike tiles would leave teams idle, so cells are shared out instead.
 _TILES_EACH = 4
+# A team of so many ranks may have a single tile, since a larger one would lose more to adding up its sums.
+_LARGE_TEAM = 8
 
 
 class FrameJob:
@@ -64,26 +57,27 @@ class FrameJob:
             self._preparation = prepare_frame(inputs, number, settings, values)
             return self._preparation.findings
 
+        self._is_home = Homes(network, -(-settings.atom_count // network.n_agents)).ranks is not None
+        if self._is_home and not network.world.is_root:
+            load_kernels()
         findings = network.world.on_root(prepare)
         self._sensor, self._noise = findings.sensor, findings.noise
         for warning in findings.warnings:
             warnings.warn(warning, stacklevel=1)
         self._schedule = schedule = self._choose_schedule(findings.masked, values.get("passes"))
         self._halo = (*schedule.halo[:-2], *(margin * self._sensor.period for margin in schedule.halo[-2:]))
-        self._learner = self._new_learner()
-        homes = Homes(network, self._learner.dictionary.width)
         images: list[NormalizedImage] = self._preparation.images if self._preparation else []
-        self._sampler = PatchSampler(network, homes, images, schedule.size, schedule.training, settings.seed)
+        self._learning = FrameLearning(network, settings, schedule, inputs.atoms, images)
         self._side = method.tile_side if method else values.get("tile_side", tile_side(self._facts.shape))
         self._tiling = Tiling(self._facts.shape, self._side)
         areas = [math.prod(extent(self._tiling[index])) for index in range(len(self._tiling))]
-        self._tiles = Scheduler("tile", network, areas, self._begin_tile, parts_each=_TILES_EACH)
+        # Around holes and outside a region of interest, tiles differ too much in cost for a team to have only one.
+        large_team = math.inf if findings.masked or findings.has_roi else _LARGE_TEAM
+        teams = count_teams(areas, network.replica_offsets, _TILES_EACH, large_team)
+        self._tiles = Scheduler("tile", network, areas, self._begin_tile, teams)
         self._crops = self._scatter_pixels() if findings.in_memory else {}
-        self._probe: Batch | None = None
-        self._objective: list[tuple[int, float]] = values.get("objective", [])
-        self._solver, self._errors = values.get("solver", "admm" if stored else ""), values.get("errors", [])
         if stored:
-            restore_learner(self._learner, stored)
+            self._learning.restore(stored)
             # A file without these lists did its tiles in order.
             done = values.get("tiles_done", [[0, values["tile"]]])
             self._tiles.restore(
@@ -105,24 +99,6 @@ class FrameJob:
         )
         return schedule if stored is None else replace(schedule, passes=tuple(map(Pass.from_json, stored)))
 
-    def _new_learner(self) -> SplitLearner:
-        network, settings, schedule, given = self._network, self._settings, self._schedule, self._inputs.atoms
-        offsets, training = split_atoms(settings.atom_count, network.n_agents), schedule.training
-        dictionary = Dictionary(network, offsets, math.prod(schedule.size), np.float32)
-        coder = Coder(
-            network, dictionary, Loss(), ElasticNet(training.alpha, schedule.ridge), training.solver
-        )
-        learner = SplitLearner(coder, AtomConstraint(), training.rule, settings.seed)
-        if given:
-            atoms = given.read(dictionary.rows).astype(float)
-            dictionary.atoms = atoms / np.where(lengths(atoms) > 0, lengths(atoms), 1)
-        elif settings.preset:
-            learner.start_at_random()
-        else:
-            dictionary.atoms = cosine_atoms(schedule.size, dictionary.n_atoms, dictionary.rows)
-        learner.atoms_changed()
-        return learner
-
     @property
     def record(self) -> dict[str, Any]:
         return {
@@ -136,50 +112,36 @@ class FrameJob:
 
     @property
     def learning(self) -> bool:
-        return self._learner.steps < self._schedule.training.batches
+        return not self._learning.finished
 
     @property
     def progress(self) -> float:
         training = self._schedule.training
         coding = 2 * math.prod(self._facts.shape) if self._schedule.passes else 1
-        done = self._learner.steps * training.batch_size + self._tiles.progress * coding
+        done = self._learning.steps * training.batch_size + self._tiles.progress * coding
         return done / (training.batches * training.batch_size + coding)
 
     def step(self) -> None:
         if self.learning:
-            self._learn()
+            self._learning.step(self._get_ready)
         else:
             self._tiles.step()
             self.finished = self._tiles.finished
 
-    def _learn(self) -> None:
-        learner, batches = self._learner, self._schedule.training.batches
-        if not learner.steps:
-            self._measure()
-        batch, positions = self._sampler.batch(learner.steps)
-        learner.step(batch, positions=positions)
-        if learner.steps == batches or not learner.steps % max(8, math.ceil(batches / _PROBES)):
-            self._measure()
-
-    def _measure(self) -> None:
-        """Record the objective. It is coded as accurately as the image will be, since learning codes too loosely."""
-        learner = self._learner
-        coder = Coder(self._network, learner.dictionary, Loss(), learner.coder.penalty, self._schedule.solver)
-        self._probe = batch = self._sampler.probe() if self._probe is None else self._probe
-        coding = coder.code(batch)
-        self._solver, self._errors = coding.solver, list(coding.errors)
-        total = self._network.world.sum(coder.costs(batch, coding).sum(dtype=float))
-        self._objective.append((learner.steps * self._schedule.training.batch_size, float(total) / PROBE))
+    def _get_ready(self) -> None:
+        """Load the code that comes later, on a rank that has nothing else to do."""
+        if self._is_home:
+            load_kernels()
+        self._inputs.load_report()
 
     def _scatter_pixels(self) -> dict[int, Pixels]:
         """The first rank of each team gets that team's tiles, with their halos."""
         world, scheduler = self._network.world, self._tiles
 
         def crops(rank: int) -> dict[int, Pixels]:
-            team, position = divmod(rank, world.size // scheduler.n_teams)
-            if position or self._preparation is None:
+            if rank not in scheduler.first_ranks or self._preparation is None:
                 return {}
-            own = np.flatnonzero(scheduler.owners == team).tolist()
+            own = np.flatnonzero(scheduler.owners == scheduler.first_ranks.index(rank)).tolist()
             return {
                 index: self._preparation.source[self._tiling.with_halo(index, self._halo)] for index in own
             }
@@ -208,20 +170,17 @@ class FrameJob:
                 sensor.off_nodata(sensor.unfolded(restored, pixels), self._facts.integers)
             )
 
-        return TileSweep(team, self._learner.dictionary, self._schedule, load, keep, stored)
+        return TileSweep(team, self._learning.dictionary, self._schedule, load, keep, stored)
 
     def snapshot(self) -> Snapshot:
         tiles = self._tiles.snapshot()
         values = {
             "tile": max(tiles.values["open_tiles"], default=len(self._tiles.done)),
             "tile_side": self._side,
-            "objective": self._objective,
-            "solver": self._solver,
-            "errors": self._errors,
             "alpha": self._schedule.training.alpha * self._noise.unit,
             "ridge": self._schedule.ridge,
             "sensor": asdict(self._sensor),
             "noise": self._noise.as_json(),
             "passes": [stage.as_json() for stage in self._schedule.passes],
         }
-        return save_learner(self._learner) | Snapshot(values) | tiles
+        return self._learning.snapshot() | Snapshot(values) | tiles

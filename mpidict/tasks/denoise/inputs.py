@@ -73,6 +73,7 @@ class Inputs:
     noise : an estimate of the noise to use instead of making one.
     pure_noise : gives frames that hold only noise, from which to measure it.
     sigma_store : where the tiles of a map of the noise's standard deviation go, if one is wanted.
+    load_report : loads the code that will draw the report, on the rank that will. It is called when a rank is idle.
     """
 
     frames: Sequence[FrameFacts]
@@ -83,6 +84,7 @@ class Inputs:
     pure_noise: Callable[[], Sequence[FrameSource]] = list
     sigma_store: TileMapping | None = None
     conventions: Conventions = field(default_factory=Conventions)
+    load_report: Callable[[], object] = lambda: None
 
 
 def check_noise_fits(noise: FrameFacts, image: FrameFacts) -> None:

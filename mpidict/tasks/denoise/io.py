@@ -1,6 +1,7 @@
 """The way of a denoise run from files to files."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -18,6 +19,9 @@ from mpidict.tasks.denoise.job import DenoiseJob, footprint
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.plan import Plan, Workload
 
+# A file is denoised by an agent on each of up to so many ranks. More ranks form replicas, unless a layout is asked for.
+_MOST_DEFAULT_AGENTS = 8
+
 
 def plan(
     files: DenoiseFiles,
@@ -31,6 +35,14 @@ def plan(
     `conventions_of` is given the values of any stored run that is taken up.
     """
     listing, opened = world.on_root(lambda: Listing(files)), None
+    layout = settings.layout(layout)
+    if files.image and layout.is_left_open and world.size > _MOST_DEFAULT_AGENTS:
+        layout = replace(layout, small_replicas=True)
+    # The root has the most to do besides, so the second rank draws the report.
+    drawing_rank = min(1, world.size - 1)
+
+    def load_report() -> Any:
+        return import_module("mpidict.tasks.denoise.report") if world.rank == drawing_rank else None
 
     def open_files(directory: RunDirectory, stored: Archive | None) -> OpenFiles:
         nonlocal opened
@@ -42,16 +54,16 @@ def plan(
         return opened
 
     def workload(directory: RunDirectory, stored: Archive | None) -> Workload:
-        inputs = (frames := open_files(directory, stored)).inputs()
+        inputs = replace((frames := open_files(directory, stored)).inputs(), load_report=load_report)
         return Workload(
             lambda network: DenoiseJob(network, settings, inputs, frames), footprint(settings, inputs.atoms)
         )
 
     def deliver(result: Archive, directory: RunDirectory, world: Ranks) -> dict[str, Any]:
         frames = open_files(directory, result)
-        # The last rank draws the report, and loads Matplotlib while the first writes.
-        report = import_module("mpidict.tasks.denoise.report") if world.rank == world.size - 1 else None
-        records, preview = frames.write(result)
+        # Matplotlib is loaded while the root writes, if there was no time for that before.
+        report = load_report()
+        records, preview = frames.write(result, drawing_rank)
         world.raise_collectively(
             lambda: report and report.draw_report(directory.report, result, records[-1], preview)
         )
@@ -61,7 +73,7 @@ def plan(
         listing.label,
         listing.inputs,
         listing.outputs,
-        settings.layout(layout),
+        layout,
         workload,
         deliver,
         listing.identity,

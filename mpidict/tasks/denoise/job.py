@@ -11,7 +11,7 @@ from mpidict.errors import InputError
 from mpidict.network.layout import Footprint
 from mpidict.network.network import Network
 from mpidict.store.snapshot import Snapshot
-from mpidict.tasks.denoise.blocks.scheduler import Scheduler
+from mpidict.tasks.denoise.blocks.scheduler import Scheduler, count_teams
 from mpidict.tasks.denoise.blocks.tiling import TileMapping, Tiling
 from mpidict.tasks.denoise.frame_job import FrameJob
 from mpidict.tasks.denoise.inputs import GivenAtoms, Inputs
@@ -60,6 +60,7 @@ class DenoiseJob:
             network,
             costs,
             lambda frame, team, stored: FrameJob(team, settings, inputs, store, frame, stored),
+            count_teams(costs, network.replica_offsets),
             keep_last=True,
         )
         self._last_tile: np.ndarray | None = None

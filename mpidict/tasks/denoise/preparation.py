@@ -32,6 +32,7 @@ class Findings:
     sensor: Sensor
     noise: NoiseModel
     masked: bool
+    has_roi: bool
     in_memory: bool
     warnings: list[str]
 
@@ -74,8 +75,9 @@ def prepare_frame(
         warnings += [_solid_mask_warning(facts.name)] * has_solid_hole(regions, facts.shape)
     others = inputs.train() if noise.unit else []
     images = _images_to_learn_from(others, sample, noise)
+    has_roi = sample.regions[0].roi is not None
     return Preparation(
-        Findings(sensor, noise, source.masked, isinstance(source, Pixels), warnings), source, images
+        Findings(sensor, noise, source.masked, has_roi, isinstance(source, Pixels), warnings), source, images
     )
 
 

@@ -1,5 +1,6 @@
 """Sharing out the parts of a job, such as frames or tiles, to teams of replicas that each work on their own."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from mpidict.network.network import Network
+from mpidict.network.ranks import split_evenly
 from mpidict.store.snapshot import RowBlock, Snapshot
 
 if TYPE_CHECKING:
@@ -37,27 +39,36 @@ class Part(Protocol):
 P = TypeVar("P", bound=Part)
 
 
-def assign(costs: Sequence[float], n_teams: int) -> np.ndarray:
-    """A team for each part. The costliest parts go first, each to the team that has the least so far."""
-    loads, teams = np.zeros(n_teams), np.empty(len(costs), int)
+def assign(costs: Sequence[float], sizes: np.ndarray) -> np.ndarray:
+    """A team for each part. The costliest parts go first, each to the team of those `sizes` that would end soonest."""
+    loads, teams = np.zeros(len(sizes)), np.empty(len(costs), int)
     for part in np.argsort(-np.array(costs, float), kind="stable"):
-        teams[part] = loads.argmin()
+        teams[part] = ((loads + costs[part]) / sizes).argmin()
         loads[teams[part]] += costs[part]
     return teams
 
 
-def count_teams(costs: Sequence[float], replicas: int, parts_each: int) -> int:
-    """The most teams of equal size that have at least `parts_each` parts, and balanced loads."""
-    for n_teams in range(min(replicas, len(costs) // parts_each), 1, -1):
-        if replicas % n_teams == 0:
-            loads = np.bincount(assign(costs, n_teams), costs)
-            if loads.mean() >= _BALANCED * loads.max():
-                return n_teams
+def count_teams(
+    costs: Sequence[float], replica_offsets: np.ndarray, parts_each: int = 1, large_team: float = math.inf
+) -> int:
+    """The most teams that have balanced loads, and either `parts_each` parts or `large_team` ranks.
+
+    `replica_offsets` are the ranks at which the replicas begin, and then the number of ranks.
+    """
+    n_replicas, n_ranks = len(replica_offsets) - 1, replica_offsets[-1]
+    most = min(n_replicas, len(costs), max(len(costs) // parts_each, int(n_ranks / large_team)))
+    for n_teams in range(most, 1, -1):
+        sizes = np.diff(replica_offsets[split_evenly(n_replicas, n_teams)])
+        longest = (np.bincount(assign(costs, sizes), costs, n_teams) / sizes).max()
+        if sum(costs) / n_ranks >= _BALANCED * longest:
+            return n_teams
     return 1
 
 
 class Scheduler(Generic[P]):
-    """Runs parts that have the given `costs`. Its methods are collective over `network`.
+    """Runs parts that have the given `costs`, on `n_teams` runs of the replicas.
+
+    Its methods are collective over `network`.
 
     `begin(index, team, stored)` makes a part, or restores it, collectively over that team. Which team has a part,
     and where a step ends, play no part in its result. In a snapshot the open part with the highest index has no prefix.
@@ -69,6 +80,7 @@ class Scheduler(Generic[P]):
     open : this team's parts in progress. With `keep_last` a finished part stays there until the next begins,
         and the very last for good.
     owners, own : the team that each part belongs to, and the team of this rank.
+    first_ranks : the rank at which each team begins.
     """
 
     def __init__(
@@ -77,16 +89,17 @@ class Scheduler(Generic[P]):
         network: Network,
         costs: Sequence[float],
         begin: Callable[[int, Network, "Archive | None"], P],
+        n_teams: int,
         *,
-        parts_each: int = 1,
         keep_last: bool = False,
     ) -> None:
         self._name, self._network, self._costs = name, network, costs
         self._begin, self._keep_last = begin, keep_last
-        self.n_teams = count_teams(costs, network.across_replicas.size, parts_each)
-        self.team = network.team(self.n_teams)
-        self.own = network.world.rank * self.n_teams // network.world.size
-        self.owners = assign(costs, self.n_teams)
+        self.n_teams, first_replicas = n_teams, split_evenly(network.n_replicas, n_teams)
+        self.team = network.team(tuple(first_replicas.tolist()))
+        self.first_ranks: list[int] = network.replica_offsets[first_replicas[:-1]].tolist()
+        self.own = int(first_replicas.searchsorted(network.replica, "right")) - 1
+        self.owners = assign(costs, np.diff(network.replica_offsets[first_replicas]))
         self.done: set[int] = set()
         self.records: dict[int, Any] = {}
         self.open: dict[int, P] = {}

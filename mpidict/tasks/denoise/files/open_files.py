@@ -187,10 +187,10 @@ class OpenFiles:
     def __getitem__(self, numbers: tuple[int, int]) -> np.ndarray:
         return self._store[numbers]
 
-    def write(self, result: Archive) -> tuple[list[dict[str, Any]], Preview | None]:
+    def write(self, result: Archive, drawing_rank: int) -> tuple[list[dict[str, Any]], Preview | None]:
         """Collective.
 
-        Write all outputs. Returns the record of each frame, and on the last rank the last one's preview.
+        Write all outputs. Returns the record of each frame, and on the `drawing_rank` the last one's preview.
         """
         world, stored, items = self._world, result.values["pages"], self._listing.items
         sides = [record.get("tile_side", TILE) for record in stored]
@@ -220,11 +220,9 @@ class OpenFiles:
         ]
         last = len(items) - 1
         # A picture is previewed by the rank that has just written it.
-        shows = world.rank == (world.size - 1 if last in self._on_disk else last % world.size)
+        shows = world.rank == (drawing_rank if last in self._on_disk else last % world.size)
         previews = world.raise_collectively(
-            lambda: (
-                {world.size - 1: self._file(last).preview(tiles.after(self._firsts[last]))} if shows else {}
-            )
+            lambda: {drawing_rank: self._file(last).preview(tiles.after(self._firsts[last]))} if shows else {}
         )
         return records, next(iter(world.alltoall(previews)), None)
 

@@ -6,7 +6,7 @@ Images here are (channels, height, width), or (channels, depth, height, width). 
 import itertools
 import math
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import cache, lru_cache, reduce
 
 import numpy as np
 
@@ -118,6 +118,13 @@ class Groups:
     def _runs(self) -> np.ndarray:
         """Where each of a patch's rows begins, counted from its corner."""
         return _pixels(self.shape, self.size)[:: self.size[-1]].copy()
+
+
+@cache
+def load_kernels() -> None:
+    """Load Numba and the kernels of block matching, which takes a third of a second, before any work waits for them."""
+    image, cell, size = np.zeros((1, 8, 8), np.float32), (np.zeros(1, int),) * 2, (4, 4)
+    Groups.find(image[0], search_window(cell, size, 4), cell, size, members=2).haar_transform(image)
 
 
 @lru_cache(maxsize=256)

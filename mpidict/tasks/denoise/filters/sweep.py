@@ -116,25 +116,23 @@ class TileSweep:
             self.finished = True
 
     def _filter_cells(self, stage: Pass) -> None:
-        homes, count = self._homes, self._filter.cells_at_once(self._shape[0])
-        count = (
-            count // homes.in_a_replica * homes.in_a_replica or count
-        ) * self._network.across_replicas.size
-        numbers = np.arange(self._cell, min(self._cell + count, len(self._cells)))
-        mine = [n for n in numbers[homes.own(numbers)] if self._is_needed(self._cells[n], stage)]
-        agents = homes.agent_of(np.array(mine, int))
-        self._filter.apply([self._cells[n] for n in mine], agents, self._noisy, self._estimate, self._totals)
-        self._cell += len(numbers)
+        deal = self._homes.for_ranks if stage.noise_share else self._homes.for_agents
+        share = deal(range(self._cell, len(self._cells)), self._filter.cells_at_once(self._shape[0]))
+        needed = np.array([self._is_needed(self._cells[n], stage) for n in share.pieces], bool)
+        mine = [self._cells[n] for n in share.pieces[needed]]
+        self._filter.apply(mine, share.agents[needed], self._noisy, self._estimate, self._totals)
+        self._cell = share.stop
 
     def _end_pass(self, keep: float) -> None:
         self._pass, self._cell = self._pass + 1, 0
         last_of_scale = self._pass == len(self._passes) or self._passes[self._pass].scale != self._scale
-        if self._homes.ranks:
-            sums, weights = self._homes.ranks.sum(self._totals)
-            fresh = np.divide(
-                sums, weights, out=self._estimate.copy(), where=weights > 0, casting="same_kind"
-            )
-            self._estimate = fresh + np.float32(keep) * (self._estimate - fresh)
+        if ranks := self._homes.ranks:
+            # Each rank works out a share of the new estimate.
+            sums, weights = (ranks.sum_of_share(one.ravel()) for one in self._totals)
+            old = self._estimate.ravel()[ranks.share(self._estimate.size)]
+            fresh = np.divide(sums, weights, out=old.copy(), where=weights > 0, casting="same_kind")
+            joined = ranks.join_shares(fresh + np.float32(keep) * (old - fresh), self._estimate.size)
+            self._estimate = joined.reshape(self._estimate.shape)
             self._totals[...] = 0
             if last_of_scale:
                 self._estimate *= self._unit

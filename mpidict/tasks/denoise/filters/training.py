@@ -9,14 +9,15 @@ import numpy as np
 from mpidict.coding.problem import Batch
 from mpidict.model.constraints import lengths
 from mpidict.network.network import Network
+from mpidict.network.ranks import Ranks
 from mpidict.tasks.denoise.blocks.homes import Homes
 from mpidict.tasks.denoise.blocks.tiling import Shape
 from mpidict.tasks.denoise.filters.groups import Cell, Groups, search_window
-from mpidict.tasks.denoise.filters.schedule import TrainingStage
+from mpidict.tasks.denoise.filters.schedule import Schedule
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 
-# Learning is measured on so many samples.
-PROBE = 256
+# Learning is measured on so many samples, which lie this far apart in their pool.
+PROBE, _PROBE_STRIDE = 256, 16
 # A pool has at most so many samples, and each is used this many times on average.
 _POOL, _USES = 2**16, 3
 # Samples are drawn from crops with this side, which have so many reference patches along it. Both go by the number
@@ -46,78 +47,101 @@ def cosine_atoms(size: Shape, n_atoms: int, rows: slice) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Pool:
-    """`samples` is (this rank's crops, samples of a crop, pixels), and `places` has each crop's index in it."""
+    """`samples` is (this rank's crops, samples of a crop, pixels).
+
+    `places` has each crop's index in it, and `agents` has each crop's home in this replica, or −1.
+    """
 
     number: int
     samples: np.ndarray
     places: np.ndarray
+    agents: np.ndarray
 
 
 class PatchSampler:
     """Training batches, each decided by its number and the seed alone. Its methods are collective.
 
     Finding groups costs more than learning from them, so they are found a pool at a time and used more than once.
-    The root has the `images`, and cuts crops from them. Each crop's home finds its groups, and keeps its samples.
+    The first of the `holders` has the `images`, cuts crops from them, and sends those to the others, which are the
+    ranks of the `homes`. Each crop's home finds its groups, and keeps its samples.
     """
 
     def __init__(
         self,
         network: Network,
         homes: Homes,
+        holders: Ranks | None,
         images: Sequence[NormalizedImage],
-        size: Shape,
-        training: TrainingStage,
+        schedule: Schedule,
         seed: int,
     ) -> None:
-        self._network, self._homes, self._images = network, homes, images
-        self._size, self._training, self._seed = size, training, seed
+        self._network, self._homes, self._holders, self._images = network, homes, holders, images
+        self._size, self._training, self._seed, training = (
+            schedule.size,
+            schedule.training,
+            seed,
+            schedule.training,
+        )
         self._per_crop = min(_COMPONENTS, training.group) * _GROUPS
         uses = _USES if training.group > 1 else 1
         self._pool_size = int(np.clip(training.batches * training.batch_size // uses, 2048, _POOL))
         self._batches_a_pool = math.ceil(self._pool_size * uses / training.batch_size)
         self._pool: _Pool | None = None
+        self._crops: dict[int, list[tuple[np.ndarray, Cell]]] = {}
+
+    def fetch_crops(self, number: int) -> int:
+        """Get the crops for the probe and for the batch with that `number`. Returns the first batch that needs others.
+
+        It is collective over the holders alone, and must come before `probe` and `batch`.
+        """
+        pool_number = 1 + number // self._batches_a_pool
+        self._crops = {key: crops for key, crops in self._crops.items() if key in (0, pool_number)}
+        for key in sorted({0, pool_number} - set(self._crops)):
+            crops = [self._crop(key, n) for n in range(self._count_crops(key)) if self._images]
+            self._crops[key] = self._holders.broadcast(crops) if self._holders else []
+        return pool_number * self._batches_a_pool
+
+    def _count_crops(self, pool_number: int) -> int:
+        """Pool 0 is the probe's."""
+        return math.ceil((self._pool_size if pool_number else _PROBE_STRIDE * PROBE) / self._per_crop)
 
     def probe(self) -> Batch:
         """This replica's share of the samples that learning is measured on."""
-        return self._share(self._draw(0, 16 * PROBE), 16 * np.arange(PROBE))[0]
+        return self._share(self._draw(0), _PROBE_STRIDE * np.arange(PROBE))[0]
 
     def batch(self, number: int) -> tuple[Batch, np.ndarray]:
         """This replica's share of a batch, and the positions of its samples in the whole."""
         pool_number = 1 + number // self._batches_a_pool
         if self._pool is None or self._pool.number != pool_number:
-            self._pool = self._draw(pool_number, self._pool_size)
+            self._pool = self._draw(pool_number)
         random = np.random.default_rng([self._seed, number])
         picks = random.integers(len(self._pool.places) * self._per_crop, size=self._training.batch_size)
         return self._share(self._pool, picks)
 
     def _share(self, pool: _Pool, picks: np.ndarray) -> tuple[Batch, np.ndarray]:
         crops, within = np.divmod(picks, self._per_crop)
-        agents, own = self._homes.agent_of(crops), self._homes.own(crops)
-        here = np.flatnonzero(agents >= 0)
+        agents = pool.agents[crops]
+        own, here = self._homes.own(agents), np.flatnonzero(agents >= 0)
         samples = pool.samples[pool.places[crops[own]], within[own]]
         batch = Batch.scattered(samples, np.bincount(agents[here], minlength=self._network.n_agents))
         return batch, here[np.argsort(agents[here], kind="stable")]
 
-    def _draw(self, pool_number: int, count: int) -> _Pool:
-        numbers, size = np.arange(math.ceil(count / self._per_crop)), self._size
-        own, places = self._homes.own(numbers), np.zeros(len(numbers), int)
+    def _draw(self, pool_number: int) -> _Pool:
+        agents, size = self._homes.agent_of(np.arange(self._count_crops(pool_number))), self._size
+        own, places = self._homes.own(agents), np.zeros(len(agents), int)
         places[own] = np.arange(len(own))
         samples = np.empty((len(own), self._per_crop, math.prod(size)), np.float32)
-        if self._homes.ranks:
-            crops = self._homes.ranks.broadcast(
-                [self._crop(pool_number, n) for n in numbers.tolist() if self._images]
-            )
 
-            def transform(number: int) -> None:
-                image, cell = crops[number]
-                region = search_window(cell, size, _RADIUS)
-                groups = Groups.find(_smoothed(image[0])[region], region, cell, size, self._training.group)
-                found = groups.haar_transform(image)[0][0, :, :_COMPONENTS].reshape(self._per_crop, -1)
-                longest = self._training.longest * math.sqrt(found.shape[1])
-                samples[places[number]] = found / np.maximum(1, lengths(found) / longest)
+        def transform(number: int) -> None:
+            image, cell = self._crops[pool_number][number]
+            region = search_window(cell, size, _RADIUS)
+            groups = Groups.find(_smoothed(image[0])[region], region, cell, size, self._training.group)
+            found = groups.haar_transform(image)[0][0, :, :_COMPONENTS].reshape(self._per_crop, -1)
+            longest = self._training.longest * math.sqrt(found.shape[1])
+            samples[places[number]] = found / np.maximum(1, lengths(found) / longest)
 
-            self._network.workers.each(transform, own.tolist())
-        return _Pool(pool_number, samples, places)
+        self._network.workers.each(transform, own.tolist())
+        return _Pool(pool_number, samples, places, agents)
 
     def _crop(self, pool_number: int, number: int) -> tuple[np.ndarray, Cell]:
         """The strongest channel of a small part of an image, and reference patches in it."""

@@ -6,7 +6,7 @@ from mpidict.network.network import Network
 from mpidict.tasks.denoise.filters.groups import Cell, Groups
 from mpidict.tasks.denoise.filters.passes import Pass
 
-# A step takes so many cells of one channel.
+# In a step, a rank takes so many cells of one channel.
 _WIENER_CELLS = 384
 
 
