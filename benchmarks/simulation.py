@@ -119,7 +119,6 @@ _BYTES = {
             "gather",
             "allgather",
             "alltoall",
-            
             "Split",
             "Split_type",
             "Create_dist_graph_adjacent",

@@ -1,6 +1,7 @@
 """The entry point. It loads nothing heavy until signals and threads are seen to."""
 
 import atexit
+import ctypes
 import gc
 import os
 import signal
@@ -8,6 +9,7 @@ import sys
 import time
 import traceback
 from collections.abc import Sequence
+from contextlib import suppress
 from threading import Event
 from types import FrameType
 
@@ -15,6 +17,7 @@ from mpidict.errors import InputError
 
 BAD_INPUT, OUR_FAULT = 2, 1
 _WITHOUT_CHECKPOINTS = ("predict", "info", "doctor")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def _listen_for_signals(checkpoints: bool) -> Event:
@@ -35,6 +38,14 @@ def _listen_for_signals(checkpoints: bool) -> Event:
     return stop
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands freed arrays back to the system, and each step of a job would then fault their pages in again."""
+    with suppress(AttributeError, OSError):  # Other C libraries have no such call.
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(_M_MMAP_THRESHOLD, 2**25)
+        set_option(_M_TRIM_THRESHOLD, 2**27)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     began, stop = time.monotonic(), _listen_for_signals(not argv or argv[0] not in _WITHOUT_CHECKPOINTS)
@@ -43,6 +54,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(name, "1")
     # Python's last search for cycles would go through all of Numba and Matplotlib, for nearly half a second.
     atexit.register(gc.freeze)
+    # At Python's own rate, searches for cycles would take a tenth of the time of the imports.
+    gc.set_threshold(20_000)
+    _keep_freed_memory()
     from mpidict.network.launch import Launch
 
     launch = Launch()

@@ -94,6 +94,12 @@ class Coder(Generic[Atoms]):
             return large
         return min(large, max(16, _BATCH_ENTRIES // n_features), 8192 // min(16, n_agents))
 
+    @property
+    def takes_rounds(self) -> bool:
+        """Whether coding whole samples needs any exchange. If not, threads may each code a batch at the same time."""
+        network, is_diffusion = self.network, self.settings.solver.startswith("diffusion")
+        return network.n_agents > 1 or network.ranks.size > 1 or is_diffusion or self.loss != Loss()
+
     def refresh(self, energy: float | None = None) -> None:
         """Giving the atoms' mean squared length as `energy` spares the reduction that measures it."""
         self.atom_energy, self._solvers = energy, dict[str, Any]()

@@ -112,6 +112,16 @@ def lanes_of(_: Any, array: Any) -> Lowering:
 
 
 @intrinsic
+def epsilon(_: Any, array: Any) -> Lowering:
+    """The precision of `array`.
+
+    A kernel with `np.finfo` in it would load SciPy on every rank, in a tenth of a second.
+    """
+    value = np.finfo(array.dtype.name).eps
+    return array.dtype(array), lambda context, *_: context.get_constant(array.dtype, value)
+
+
+@intrinsic
 def splat(_: Any, value: Any) -> Lowering:
     """`value` in every lane."""
     kind = Vector(value)

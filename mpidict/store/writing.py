@@ -110,8 +110,11 @@ def _lay_out(
     contents: dict[str, dict[str, Any]] = {}
     for name, array in snapshot.arrays.items():
         if isinstance(array, RowBlock):
-            # Replicas offer the same rows, and may cut them differently. The first offer that goes on from a row serves.
-            owners = {offer[name][0]: rank for rank, offer in reversed(list(enumerate(offers))) if name in offer}
+            # Replicas offer the same rows, and may cut them differently. The first offer that goes on from a row
+            # serves.
+            owners = {
+                offer[name][0]: rank for rank, offer in reversed(list(enumerate(offers))) if name in offer
+            }
             pieces: list[tuple[int, int, int]] = []
             while (row := pieces[-1][1] if pieces else 0) != array.total:
                 if row not in owners:

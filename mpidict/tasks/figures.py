@@ -18,6 +18,7 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 11,
+    "axes.titley": 1.0,  # finding each title a place would take a third of the time
     "legend.frameon": False,
     "text.parse_math": False,  # a dollar sign in a file name is a dollar sign
 }

@@ -10,6 +10,7 @@ from mpidict.coding.local.state import Terms, Workspace
 from mpidict.kernels.jit import inner_kernel
 from mpidict.kernels.products import add_padded_row, add_rows
 from mpidict.kernels.simd import (
+    epsilon,
     fma,
     index_of_largest,
     lanes_of,
@@ -87,7 +88,7 @@ def _add_atom(
     pivot = real(1)
     for i in range(np.uint64(size)):
         pivot -= scratch[_FACTORS, i] * scratch[_COLUMN, i]
-    least = real(np.sqrt(np.finfo(gram.dtype).eps) / 3)
+    least = real(np.sqrt(epsilon(gram)) / 3)
     reciprocal = real(1) / max(pivot, least)
     scratch[_COLUMN, size] = 1
     for at in range(0, size + 1, lanes_of(gram)):

@@ -17,6 +17,7 @@ from mpidict.kernels.jit import inner_kernel
 from mpidict.kernels.products import add_rows
 from mpidict.kernels.quantized import PANEL
 from mpidict.kernels.simd import (
+    epsilon,
     fma,
     index_of_largest,
     lanes_of,
@@ -60,7 +61,7 @@ def make_buffers(scales: np.ndarray) -> Buffers:
 def tolerance(scales: np.ndarray, terms: Terms) -> float:
     """The error in the codes can be a step over the ridge, so a small ridge calls for smaller steps."""
     factor = min(max(10 * terms.ridge * scales[LEAST_INVERSE_DIAGONAL, 0], 0.01), 1.0)
-    return max(factor * terms.tol, 4 * np.finfo(scales.dtype).eps)
+    return max(factor * terms.tol, 4 * epsilon(scales))
 
 
 @inner_kernel()

@@ -8,6 +8,7 @@ from mpidict.kernels.jit import inner_kernel
 from mpidict.kernels.products import add_row, copy_row, correlate, dot
 from mpidict.kernels.quantized import correlate_quantized, error_bound, quantize_samples
 from mpidict.kernels.simd import (
+    epsilon,
     lanes_of,
     load,
     load_to,
@@ -100,7 +101,7 @@ def _choose_working_set(
         largest, largest_code = max(largest, step), max(largest_code, abs(step_to_zero))
         steps[i] = real(np.inf) if code[j] != 0 else step
         used += code[j] != 0
-    if not largest > max(least, max(tolerance(scales, terms), 16 * np.finfo(code.dtype).eps) * largest_code):
+    if not largest > max(least, max(tolerance(scales, terms), 16 * epsilon(code)) * largest_code):
         return 0
     # A histogram of the violators' steps gives the cut that leaves about as many as are wanted.
     histogram = np.zeros(1025, np.int64)

@@ -6,6 +6,7 @@ from mpidict.coding.local.descent import index_mask_of
 from mpidict.kernels.jit import inner_kernel, kernel
 from mpidict.kernels.products import add_rows, copy_row, correlate_packed, dot
 from mpidict.kernels.simd import (
+    epsilon,
     fma,
     index_of_largest,
     lanes_of,
@@ -28,7 +29,7 @@ _PREDICTION_SHARE, _PREDICTION_ROUNDING = 0.01, 32
 @inner_kernel(inlined=True)
 def precision_limits(like: np.ndarray) -> tuple[float, float]:
     """The limits under which rounding decides: an atom's squared distance from the span, and (w·r)² over ‖x‖²."""
-    eps = np.finfo(like.dtype).eps
+    eps = epsilon(like)
     return like.dtype.type(np.sqrt(eps) / 3), like.dtype.type((8 * eps) ** 2)
 
 
@@ -120,6 +121,6 @@ def pursue(
             add_rows(residuals, row, factors, block, chosen, used, n_features)
             if used:
                 left = (np.sqrt(dot(residuals, row, residuals, row, n_features)) / size) ** 2
-                slack = _PREDICTION_SHARE * predicted + _PREDICTION_ROUNDING * np.finfo(block.dtype).eps
+                slack = _PREDICTION_SHARE * predicted + _PREDICTION_ROUNDING * epsilon(block)
                 is_unsound[row] = not (abs(left - predicted) <= slack and left <= 1)
     return is_unsound

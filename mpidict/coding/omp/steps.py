@@ -22,7 +22,7 @@ from mpidict.coding.omp.state import (
 )
 from mpidict.kernels.jit import inner_kernel, kernel
 from mpidict.kernels.products import add_row, add_rows, copy_row, correlate, dot
-from mpidict.kernels.simd import fma, lanes_of, load_to, prefetch, splat, store_to, store_totals
+from mpidict.kernels.simd import epsilon, fma, lanes_of, load_to, prefetch, splat, store_to, store_totals
 
 # An atom that keeps less than this share of its squared length beside the basis is orthogonalized a second time.
 _ORTHOGONALIZE_AGAIN = 0.25
@@ -127,7 +127,7 @@ def _offer(state: PursuitState, row: int, k: int, own: OwnAtoms, is_cold: bool, 
             correlations[i] = products[0, i]
     # Gains are shares of ‖r‖², so that they stay in range. One under the precision would change nothing.
     energy, gains = state.residuals[slot, length + ENERGY], products[0]
-    best, atom, shrink = real(np.finfo(atoms.dtype).eps), -1, real(1) / np.sqrt(energy)
+    best, atom, shrink = real(epsilon(atoms)), -1, real(1) / np.sqrt(energy)
     rounding *= state.energies[row] / energy
     for i in range(count):
         gains[i] = (correlations[i] * shrink) * (correlations[i] * shrink) / remaining[i]

@@ -45,13 +45,7 @@ class EncodeJob:
         self._network, self._samples, self._settings = network, samples, settings
         solver = settings.coding_solver(network.n_agents)
         self._coder = settings.coder(network, dictionary, solver)
-        self._takes_rounds = (
-            network.n_agents > 1
-            or network.ranks.size > 1
-            or solver.solver.startswith("diffusion")
-            or settings.loss != "squared"
-            or samples.nan_is_missing
-        )
+        self._takes_rounds = self._coder.takes_rounds or samples.nan_is_missing
         self._batch_size, batches = self._coder.batch_size(), 1
         if not self._takes_rounds:
             entries = dictionary.blocks.size

@@ -32,6 +32,8 @@ _FEW_MEMBERS, _BISECTIONS = 16, 12
 _TEXTURE = 0.25
 # A residual with a greater mean square than this cannot all be noise.
 _MOST_NOISE = 1.5
+# No key of a candidate sorts before this one.
+_LEAST_KEY = -(2**63)
 
 
 @kernel()
@@ -103,7 +105,7 @@ def _keep_nearest(
     lanes, last, count = lanes_of(distances), len(group) - 1, len(starts)
     zero, limit = splat(np.float32(0)), np.float32(bound)
     keys[:], middle = np.int64(np.float32(np.inf).view(np.int32) - 1 >> _DROPPED_BITS) << 32 | group[0], 0
-    keys[0] = np.iinfo(np.int64).min
+    keys[0] = _LEAST_KEY
     while middle + 1 < count and starts[middle + 1] <= group[0]:
         middle += 1
     for turn in range(count):
@@ -255,3 +257,16 @@ def aggregate(
                         store_to(sums, channel, place, stop, fma(share, values, before))
                         store_to(sums, other, place, stop, share + load_to(sums, other, place, stop))
             row += members
+
+
+@kernel()
+def cover_zeros(values: np.ndarray, length: int, starts: np.ndarray) -> int:
+    """Fill in the `starts` of the fewest runs of that `length` which cover all zeros, and return their number."""
+    count = at = 0
+    while at < len(values):
+        if values[at] == 0:
+            starts[count] = at
+            count, at = count + 1, at + length
+        else:
+            at += 1
+    return count

@@ -136,15 +136,14 @@ def _pixels(shape: Shape, size: Shape) -> np.ndarray:
 @lru_cache(maxsize=256)
 def _candidates(shape: Shape, size: Shape, lanes: int) -> tuple[np.ndarray, np.ndarray]:
     """A flat array that is zero where a patch can begin and else infinite, and the vectors that cover its zeros."""
-    count, starts = math.prod(shape), [0]
+    from mpidict.tasks.denoise.filters.group_kernels import cover_zeros
+
+    count = math.prod(shape)
     barred = np.full((1, count + lanes), np.inf, np.float32)
     fits = tuple(slice(length - side + 1) for length, side in zip(shape, size, strict=True))
     barred[0, :count].reshape(shape)[fits] = 0
-    corners = np.flatnonzero(barred[0] == 0)
-    following = corners.searchsorted(corners + lanes).tolist()
-    while following[starts[-1]] < len(corners):
-        starts.append(following[starts[-1]])
-    return barred, corners[starts]
+    starts = np.empty(count // lanes + 1, np.int64)
+    return barred, starts[: cover_zeros(barred[0], lanes, starts)]
 
 
 @lru_cache(maxsize=8)

@@ -17,7 +17,7 @@ from mpidict.model.constraints import lengths
 from mpidict.model.losses import Loss
 from mpidict.model.penalties import ElasticNet
 from mpidict.network.network import Network
-from mpidict.tasks.denoise.blocks.tiling import Shape
+from mpidict.tasks.denoise.blocks.tiling import Region, Shape
 from mpidict.tasks.denoise.filters.groups import Cell, Groups
 from mpidict.tasks.denoise.filters.passes import Pass
 from mpidict.tasks.denoise.filters.schedule import Schedule
@@ -81,6 +81,22 @@ class SparseFilter:
     ) -> None:
         """Add the filtered patches of this rank's `cells`, which are in the order of their `homes`, to `totals`."""
         network = self._network
+        if self._coder.takes_rounds:
+            filtered = self._filter_together(cells, homes, noisy, estimate)
+        else:
+            # Each cell then goes through on its own, and so stays in its core's cache.
+            each = network.workers.each(
+                lambda cell: self._filter_together([cell], homes[:1], noisy, estimate), cells
+            )
+            filtered = [one for (one,) in each]
+        for region, sums in filtered:
+            totals[:, :, *region] += sums
+
+    def _filter_together(
+        self, cells: list[Cell], homes: np.ndarray, noisy: np.ndarray, estimate: np.ndarray
+    ) -> list[tuple[Region, np.ndarray]]:
+        """Code the `cells` as one batch. Returns the region of each, and the sums over it."""
+        network = self._network
         work = network.workers.each(lambda cell: self._prepare(cell, noisy, estimate), cells)
         nothing, sizes = np.empty((0, self._n_pixels), np.float32), [len(part.samples) for part in work]
         counts = network.ranks.sum(np.bincount(homes, sizes, network.n_agents).astype(np.int64))
@@ -89,10 +105,9 @@ class SparseFilter:
             batch, network
         )
         pieces = zip(work, np.split(duals, np.cumsum(sizes, dtype=int)), strict=False)
-        for part, sums in zip(
-            work, network.workers.each(lambda piece: self._finish(*piece), list(pieces)), strict=True
-        ):
-            totals[:, :, *part.groups.region] += sums
+        return network.workers.each(
+            lambda piece: (piece[0].groups.region, self._finish(*piece)), list(pieces)
+        )
 
     def _prepare(self, cell: Cell, noisy: np.ndarray, estimate: np.ndarray) -> _PreparedCell:
         stage, n_pixels = self._stage, self._n_pixels

@@ -11,7 +11,7 @@ from mpidict.model.constraints import lengths
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.denoise.blocks.homes import Homes
-from mpidict.tasks.denoise.blocks.tiling import Shape
+from mpidict.tasks.denoise.blocks.tiling import Shape, working_shape
 from mpidict.tasks.denoise.filters.groups import Cell, Groups, search_window
 from mpidict.tasks.denoise.filters.schedule import Schedule
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
@@ -43,6 +43,18 @@ def cosine_atoms(size: Shape, n_atoms: int, rows: slice) -> np.ndarray:
         atoms = (atoms[:, :, None] * waves[:, None]).reshape(len(chosen), atoms.shape[1] * side)
     atoms -= atoms.mean(axis=1, keepdims=True)
     return atoms / lengths(atoms)
+
+
+@dataclass(frozen=True)
+class _Crop:
+    """A small part of an `image`, at most `side` pixels long, and a `cell` of reference patches in it."""
+
+    image: NormalizedImage
+    side: int
+    cell: Cell
+
+    def strongest_channel(self) -> np.ndarray:
+        return np.ascontiguousarray(self.image.read()[:1, ..., : self.side, : self.side])
 
 
 @dataclass(frozen=True)
@@ -87,7 +99,7 @@ class PatchSampler:
         self._pool_size = int(np.clip(training.batches * training.batch_size // uses, 2048, _POOL))
         self._batches_a_pool = math.ceil(self._pool_size * uses / training.batch_size)
         self._pool: _Pool | None = None
-        self._crops: dict[int, list[tuple[np.ndarray, Cell]]] = {}
+        self._crops: dict[int, list[_Crop]] = {}
 
     def fetch_crops(self, number: int) -> int:
         """Get the crops for the probe and for the batch with that `number`. Returns the first batch that needs others.
@@ -133,7 +145,8 @@ class PatchSampler:
         samples = np.empty((len(own), self._per_crop, math.prod(size)), np.float32)
 
         def transform(number: int) -> None:
-            image, cell = self._crops[pool_number][number]
+            crop = self._crops[pool_number][number]
+            image, cell = crop.strongest_channel(), crop.cell
             region = search_window(cell, size, _RADIUS)
             groups = Groups.find(_smoothed(image[0])[region], region, cell, size, self._training.group)
             found = groups.haar_transform(image)[0][0, :, :_COMPONENTS].reshape(self._per_crop, -1)
@@ -143,8 +156,7 @@ class PatchSampler:
         self._network.workers.each(transform, own.tolist())
         return _Pool(pool_number, samples, places, agents)
 
-    def _crop(self, pool_number: int, number: int) -> tuple[np.ndarray, Cell]:
-        """The strongest channel of a small part of an image, and reference patches in it."""
+    def _crop(self, pool_number: int, number: int) -> _Crop:
         random, size = np.random.default_rng([self._seed, pool_number, number, 1]), self._size
         areas = np.array([math.prod(image.pixels.shape[:-1]) for image in self._images], float)
         source = self._images[random.choice(len(areas), p=areas / areas.sum())]
@@ -154,12 +166,11 @@ class PatchSampler:
             max(0, min(int(random.integers(length)) - side // 2, length - side))
             for length in source.pixels.shape[:-1]
         ]
-        image = source.crop(tuple(slice(start, start + side) for start in corner)).read()[
-            :1, ..., :side, :side
-        ]
-        places = [length - patch + 1 for length, patch in zip(image.shape[1:], size, strict=True)]
+        image = source.crop(tuple(slice(start, start + side) for start in corner))
+        sides = (min(side, length) for length in working_shape(image.pixels.shape[:-1]))
+        places = [length - patch + 1 for length, patch in zip(sides, size, strict=True)]
         cell = tuple(np.sort(random.choice(room, count, replace=room < count)) for room in places)
-        return np.ascontiguousarray(image), cell
+        return _Crop(image, side, cell)
 
 
 def _smoothed(image: np.ndarray) -> np.ndarray:

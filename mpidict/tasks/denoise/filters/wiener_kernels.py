@@ -51,7 +51,10 @@ def filter_groups(
             left = _TRUST * max(1 - removed / (members * n_pixels * variance), _LEAST_LEFT)
             ridge = np.float32(n_pixels * variance * (noise_share**2 + (1 - noise_share**2) * left))
             _centre(guides, mixed, system, split, energies)
-            energy, largest = energies.sum(), energies.max()
+            # The methods `sum` and `max` would make every rank load SciPy along with this kernel.
+            energy = largest = np.float32(0)
+            for one in energies:
+                energy, largest = energy + one, max(largest, one)
             factor, weight = np.float32(1), np.float32(1)
             if largest > _RESOLVED * ridge:
                 for member in range(members):
