@@ -49,7 +49,8 @@ class Clock:
     """One rank's `path`, which has its seconds for each activity, and the seconds of `work` that it has done itself."""
 
     def __init__(self):
-        self.work = self._read_at = time.process_time()
+        # A rank has one thread. The time of a whole process would move in coarse ticks while a profiling timer runs.
+        self.work = self._read_at = time.thread_time()
         self.path = [self.work] + [0.0] * (len(ACTIVITIES) - 1)
         self._running = True
         signal.signal(signal.SIGPROF, lambda _, frame: self._running and self._charge(frame))
@@ -58,12 +59,12 @@ class Clock:
 
     def _charge(self, frame, keep_running=True):
         self._running = False
-        spent, activity = time.process_time() - self._read_at, _OTHER
+        spent, activity = time.thread_time() - self._read_at, _OTHER
         while frame:
             activity, frame = min(activity, _activity_of(frame.f_code.co_filename)), frame.f_back
         self.path[activity] += spent
         self.work += spent
-        self._read_at, self._running = time.process_time(), keep_running
+        self._read_at, self._running = time.thread_time(), keep_running
 
     @contextmanager
     def set_running(self, running):
@@ -79,7 +80,7 @@ class Clock:
         if self._running:
             self._charge(sys._getframe(), running)
         else:
-            self._read_at, self._running = time.process_time(), running
+            self._read_at, self._running = time.thread_time(), running
 
     def wait_for(self, share, senders):
         """Take over the latest clock of the `senders`. `share` is the MPI call that sends this one and gets theirs."""

@@ -28,7 +28,8 @@ PROBE_SIZE = 2048  # samples, from which the defaults are chosen and on which th
 _BATCH_SIZE = 512  # the least by default, and what a replica needs to be worth its share of a step
 _LARGE_BATCH = 4096  # the most by default, for each replica
 _LARGE_BATCH_ENTRIES = 2**22  # of its samples and codes
-_ENOUGH_STEPS, _STEPS_OF_A_LONG_RUN, _MOST_EPOCHS = 400, 800, 100
+_ENOUGH_STEPS, _MOST_EPOCHS = 400, 100
+_LEAST_STEPS_AN_EPOCH = 32
 _MOST_ATOMS = 256
 _REACH = 0.3  # the most for `StepRule.reach`
 _OFF_CENTRE = 5  # the length of the median sample, in typical distances from it
@@ -201,17 +202,15 @@ class DictionarySettings:
         return self.solver.over(default if published else replace(default, step=None))
 
     def choose_batch_size(self, samples: Samples, n_atoms: int, n_replicas: int) -> int:
-        """For shuffled epochs. The default grows with samples and replicas, while an epoch keeps enough steps."""
+        """For shuffled epochs. The default grows with samples and replicas, while the run keeps enough steps."""
         if self.batch_size:
             return self.batch_size
         affordable = min(_LARGE_BATCH, _LARGE_BATCH_ENTRIES // (samples.n_features + n_atoms)) * n_replicas
         for_samples = min(2 ** (len(samples) // 1024).bit_length(), affordable)  # 512 to 1023 steps
-        for_replicas = min(_BATCH_SIZE * n_replicas, len(samples) // _ENOUGH_STEPS)
-        # Every step has a cost that replicas cannot share, so in a long run they take fewer and larger steps.
-        for_long_runs = min(
-            affordable, len(samples) * (self.epochs or 1) // _STEPS_OF_A_LONG_RUN, len(samples) // 32
-        )
-        return max(_BATCH_SIZE, for_samples, for_replicas, for_long_runs * (n_replicas > 1))
+        # Every step has a cost that replicas cannot share, so they take no more steps than are enough.
+        enough = len(samples) // max(_ENOUGH_STEPS // (self.epochs or 1), _LEAST_STEPS_AN_EPOCH)
+        for_replicas = min(max(affordable, _BATCH_SIZE * n_replicas), enough) if n_replicas > 1 else 0
+        return max(_BATCH_SIZE, for_samples, for_replicas)
 
     def stream_batch_size(self, n_replicas: int) -> int:
         """For samples that come a piece at a time, whose number is not known."""

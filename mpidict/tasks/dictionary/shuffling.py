@@ -79,6 +79,8 @@ class Shuffle:
     def _order(self, epoch: int, window: int) -> np.ndarray:
         """For each position in the shuffled window, an index into its runs laid end to end."""
         length = self._start(window + 1) - self._start(window)
+        if length <= self._batch_size and self._windows > 1:  # The order within one batch does not matter.
+            return np.arange(length)
         return np.random.default_rng([*self._seed, epoch, window + 1]).permutation(length)
 
     def _rows(self, epoch: int, window: int, indices: np.ndarray) -> np.ndarray:
