@@ -56,6 +56,8 @@ SCENARIOS = [
     Scenario("denoise", "--solver relay", (3,)),
     Scenario("denoise", "--solver admm --agents 12 --rounds 2", (1, 2, 3, 4)),
     Scenario("denoise", "--replicas 2"),
+    # So many ranks form replicas of their own accord, and an odd number makes them unequal.
+    Scenario("denoise", "--solver auto", (11,)),
     Scenario("learn", "--solver relay"),
     Scenario("learn", "--solver admm"),
     Scenario("learn", "--replicas 2", (4,)),

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from benchmarks.common import coder_of
 from mpidict import InputError, sparse_encode
+from mpidict.coding.distributed import relay
 from mpidict.coding.local import solver as local
 from mpidict.coding.problem import Batch, SolverSettings
 from mpidict.model.losses import Loss, make_loss
@@ -33,6 +34,40 @@ def test_it_finds_the_optimum_with_any_blocks_and_informed_agents(seed, agents, 
     )
     assert decibels(codes, exact_codes(samples, atoms, 0.3, 0.1, positive, weights)) > 70
     np.testing.assert_allclose(dual, samples - codes @ atoms, atol=1e-12)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 5), st.booleans(), st.sampled_from([0.01, 0.1]))
+def test_working_sets_find_the_optimum_even_if_one_agent_has_all_the_best_atoms(
+    seed, agents, positive, ridge
+):
+    random = np.random.default_rng(seed)
+    atoms, samples = random.normal(size=(333, 20)) + 0.5, 3 * random.normal(size=(5, 20))
+    atoms[60:] *= random.choice([0.05, 1])
+    atoms[7], samples[0], weights = 0, 0, random.uniform(0.5, 2, (5, 333))
+    options = {"positive": positive, "weights": weights, "n_agents": agents, "return_dual": True}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(relay, "_MANY_ATOMS", 100)
+        patch.setattr(relay, "_NEW_ATOMS", 8)
+        codes, dual = sparse_encode(
+            samples, atoms, 3, ridge, tol=1e-7, solver="relay", max_rounds=10**5, **options
+        )
+    assert decibels(codes, exact_codes(samples, atoms, 3, ridge, positive, weights)) > 60
+    np.testing.assert_allclose(dual, samples - codes @ atoms, atol=1e-10)
+
+
+def test_working_sets_give_the_same_bits_on_any_ranks():
+    source = """
+        import numpy as np, mpidict
+        from mpi4py import MPI
+
+        random, comm = np.random.default_rng(0), MPI.COMM_WORLD
+        atoms, samples = random.normal(size=(4200, 24)), random.normal(size=(40, 24))
+        own = mpidict.sparse_encode(samples, atoms, 4, 0.1, n_agents=5, comm=comm)
+        alone = mpidict.sparse_encode(samples, atoms, 4, 0.1, n_agents=5)
+        assert alone.any() and np.array_equal(mpidict.gather(own, comm, axis=1), alone)
+        print("equal")
+    """
+    assert script(source, 2).count("equal") == 2
 
 
 def test_with_one_atom_an_agent_a_lap_is_a_sweep_of_coordinate_descent():
@@ -111,7 +146,7 @@ def test_no_bit_depends_on_threads_under_mpirun():
         (4, 6, None, {"step": 0.1}, "squared", "admm"),
         (4, 6, None, {}, "huber", "admm"),
         (24, 6, None, {}, "squared", "admm"),
-        (24, 9000, None, {}, "squared", "relay"),
+        (24, 2400, None, {}, "squared", "relay"),
     ],
 )
 def test_auto_chooses_from_settings_and_sizes(agents, count, layout, settings, loss, expected):

@@ -91,3 +91,10 @@ def test_a_bad_edge_is_named_by_line(tmp_path, content):
     (tmp_path / "edges").write_text(content)
     with pytest.raises(InputError, match="line 2"):
         read_edges(tmp_path / "edges")
+
+
+@given(st.sampled_from(NAMES), st.integers(1, 30), st.integers(0, 100))
+def test_distances_are_the_shortest_paths(name, n_agents, seed):
+    for graph in (make_graph(name, n_agents, seed), Graph.cycle(n_agents)):
+        expected = nx.floyd_warshall_numpy(nx.DiGraph(matrix(graph) > 0), weight=None)
+        np.testing.assert_array_equal(graph.distances(), expected)

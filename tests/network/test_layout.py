@@ -64,6 +64,18 @@ def test_a_number_of_replicas_is_obeyed(run, atoms, asked, replicas):
     assert settled == (asked or min(run, atoms), replicas)
 
 
+@MANY
+@given(st.integers(9, 200), st.integers(3, 100), MEMORY)
+def test_small_replicas_use_every_rank_and_give_each_a_block_that_fits(ranks, atoms, memory):
+    agents, replicas = Layout(replicas=None, small_replicas=True).settle(ranks, sized(atoms), memory)
+    if memory >= atoms:
+        assert agents == 2 + ranks % 2
+        assert 2 <= ranks // replicas <= math.ceil(ranks / replicas) == agents
+    else:
+        assert ranks % replicas == 0 and agents == min(atoms, ranks // replicas)
+        assert replicas == 1 or math.ceil(atoms / agents) <= memory
+
+
 def test_auto_has_the_agents_that_are_named_as_informed():
     assert Layout(informed=[2], replicas="auto").settle(8, sized(50)) == (4, 2)
 

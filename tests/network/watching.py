@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 _SENDING = "Allreduce Reduce Bcast Gather Gatherv Allgather Allgatherv Scatter Scatterv Alltoall Alltoallv Send Isend"
 _SENDING += " allreduce reduce bcast gather allgather scatter alltoall send isend"
-_SENDING += " Neighbor_allgather Neighbor_allgatherv"
+_SENDING += " Reduce_scatter Neighbor_allgather Neighbor_allgatherv"
 
 
 @dataclass

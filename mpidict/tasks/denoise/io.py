@@ -1,5 +1,6 @@
 """The way of a denoise run from files to files."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
@@ -54,6 +55,11 @@ def plan(
         return opened
 
     def workload(directory: RunDirectory, stored: Archive | None) -> Workload:
+        if layout.small_replicas:
+            logging.getLogger(__name__).info(
+                f"more than {_MOST_DEFAULT_AGENTS} ranks form replicas of a few agents, which is faster than "
+                f"one network of all; --replicas 1 gives that"
+            )
         inputs = replace((frames := open_files(directory, stored)).inputs(), load_report=load_report)
         return Workload(
             lambda network: DenoiseJob(network, settings, inputs, frames), footprint(settings, inputs.atoms)

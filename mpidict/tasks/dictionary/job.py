@@ -42,12 +42,19 @@ def start_atoms(
     learner.start_at_random()
     if settings.preset:
         return
-    size = min(learner.dictionary.n_atoms, 256)
-    draws = Shuffle(samples, size, (settings.seed, 1), learner.network)
-    for step in range(min(draws.batches, math.ceil(learner.dictionary.n_atoms / size))):
-        drawn = samples.whole_batch(draws.rows(step), learner.network)
+    network, dictionary = learner.network, learner.dictionary
+    size = min(dictionary.n_atoms, 256)
+    draws = Shuffle(samples, size, (settings.seed, 1), network)
+    steps = range(min(draws.batches, math.ceil(dictionary.n_atoms / size)))
+    turns = len(steps)
+    if network.all_informed:
+        # A rank then reads only the draws for its own atoms. All take as many turns, since reading is collective.
+        steps = steps[dictionary.rows.start // size : math.ceil(dictionary.rows.stop / size)]
+        turns = min(turns, int(np.diff(dictionary.offsets[network.rank_offsets]).max()) // size + 2)
+    for step in [*steps, *[None] * (turns - len(steps))]:
+        drawn = samples.whole_batch(np.arange(0) if step is None else draws.rows(step), network)
         drawn[large.among(Batch(drawn))] = 0
-        learner.start_from(drawn, step * size)
+        learner.start_from(drawn, (step or 0) * size)
 
 
 def learn_in_order(
