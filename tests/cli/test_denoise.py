@@ -53,6 +53,8 @@ def test_noise_is_estimated_and_a_stored_dictionary_gives_the_same_image(folder)
 
 def test_replicas_an_edge_list_and_training_images(folder):
     (folder / "path.txt").write_text("0 1\n1 2\n")
+    # On a smaller picture, rounding alone moves the PSNR by a tenth of a decibel.
+    Image.fromarray(noisy_photo(128)[0].astype(np.uint8)).save(folder / "clean.png")
     common = ("denoise", "clean.png", "--add-noise", 25, "--train", "clean.png", *FAST)
     alone = summary_of(*common, cwd=folder)
     spread = summary_of(

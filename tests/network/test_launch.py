@@ -35,13 +35,13 @@ def failing(folder, ranks, error):
         from mpidict.errors import InputError
         from mpidict.network.exchange import Exchange
 
-        def transfer(self, *arguments, real=Exchange._transfer, calls=[]):
+        def transfer(self, *arguments, real=Exchange.transfer, calls=[]):
             calls.append(None)
             if len(calls) == 2 and self._comm.rank in {ranks}:
                 raise {error}("the cause".upper())
             real(self, *arguments)
 
-        Exchange._transfer = transfer
+        Exchange.transfer = transfer
         """,
     )
 

@@ -45,7 +45,7 @@ from mpidict.network.ranks import Ranks, split_evenly
 WHOLE_BLOCK, WHOLE_DICTIONARY = 256, 2048
 # The samples that are pursued together have at most so many entries in their state, for each rank up to the second
 # number. Many ranks each have little to do for a sample, and need more samples to make a round worth its cost.
-_STATE_ENTRIES, _MOST_STATES = 2**23, 4
+_STATE_ENTRIES, _MOST_STATES = 2**22, 8
 # A residual's row is padded to a multiple of so many numbers, so that it starts on a cache line.
 _PADDING = 16
 # A batch has at most so many entries.
@@ -106,6 +106,7 @@ class Pursuit:
             rows = rows[self._pursue_on_gram(samples, atoms, codes, residuals)]
         each = (self.n_nonzero + 3) * (samples.shape[1] + self.n_nonzero)
         each += 4 * self._agents_of_ranks.max() * self._room + OFFER * network.n_agents
+        each += 0 if self._alone or self._own.offers_all else self._agents_of_ranks.max() * _GROUPS
         parts = -(
             -len(rows) // max(1, _STATE_ENTRIES * min(len(self._agents_of_ranks), _MOST_STATES) // each)
         )
@@ -226,14 +227,21 @@ class Pursuit:
         return rows[owners.argsort(kind="stable")], rows[owners == self.network.ranks.rank], counts
 
     def _find_working_sets(self, state: PursuitState, stale: np.ndarray) -> None:
-        from mpidict.coding.omp.screening import list_candidates, score_groups
         from mpidict.kernels.quantized import quantize
 
-        network, width, energies = self.network, self.dictionary.width, self._own.energies
         if self._panels is None:
+            energies = self._own.energies
             scales = np.divide(1, np.sqrt(energies), out=np.zeros_like(energies), where=energies > 0)
             self._panels = quantize(self.dictionary.blocks, scales.reshape(self.dictionary.real.shape))
-        residuals, panels = self._residuals(state, stale), self._panels
+        # A rank that is alone has no one to agree with, and so need not hold the scores of all samples at once.
+        rows_at_once = _PRODUCT_ROWS if self._alone else len(stale)
+        self.network.workers.map(lambda part: self._screen(state, stale[part]), len(stale), rows_at_once)
+
+    def _screen(self, state: PursuitState, stale: np.ndarray) -> None:
+        from mpidict.coding.omp.screening import list_candidates, score_groups
+
+        network, width, panels = self.network, self.dictionary.width, self._panels
+        residuals = self._residuals(state, stale)
         n_groups = max(_LEAST_GROUPS, _GROUPS >> (network.n_agents // 4).bit_length())
         best = np.zeros((len(stale), len(network.local), n_groups), residuals.dtype)
         bins, histograms = np.empty(best.shape, np.uint8), np.empty((len(stale), BINS), np.uint8)

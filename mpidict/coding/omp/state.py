@@ -48,8 +48,8 @@ class Effort(NamedTuple):
 
 # These were settled on image patches and token embeddings. Codes that are kept come within 1% of the exact pursuit's
 # error. A learner needs less accuracy, and would have to make a new Gram matrix at every step.
-CODING = Effort(gram_limit=GRAM_LIMIT, working_set=56, stale_at=0.27)
-LEARNING = Effort(gram_limit=1024, working_set=40, stale_at=0.4)
+CODING = Effort(gram_limit=GRAM_LIMIT, working_set=64, stale_at=0.2)
+LEARNING = Effort(gram_limit=1024, working_set=40, stale_at=0.3)
 
 
 class PursuitSettings(NamedTuple):

@@ -26,6 +26,9 @@ from mpidict.kernels.simd import epsilon, fma, lanes_of, load_to, prefetch, spla
 
 # An atom that keeps less than this share of its squared length beside the basis is orthogonalized a second time.
 _ORTHOGONALIZE_AGAIN = 0.25
+# A chosen atom loses all its correlation, which says little about the atoms outside the working set. Its change counts
+# with this weight.
+_USED_UP_WEIGHT = 0.33
 
 
 class _Scratch(NamedTuple):
@@ -144,7 +147,9 @@ def _offer(state: PursuitState, row: int, k: int, own: OwnAtoms, is_cold: bool, 
     if not own.offers_all:
         for i in range(count):
             weight = real(1) / energies[places[i]]
-            change += weight * ((correlations[i] - before[i]) * shrink) ** 2
+            is_used_up = remaining[i] <= least * energies[places[i]]
+            moved = weight * ((correlations[i] - before[i]) * shrink) ** 2
+            change += real(_USED_UP_WEIGHT) * moved if is_used_up else moved
             size += weight * (before[i] * shrink) ** 2
     offer = state.offers[row, k]
     offer[GAIN], offer[CHANGE], offer[SIZE] = best * (atom >= 0), change, size

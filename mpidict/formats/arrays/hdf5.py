@@ -92,8 +92,10 @@ class _Contents:
 def _contents(path: Path, name: str) -> _Contents:
     import h5py
 
-    with open_hdf5(path) as file:
-        if isinstance(start := file[name or "/"], h5py.Dataset):
+    # The library cannot follow a link back into a file that it has open without locks.
+    place = resolve(path, name) or Place(path, name)
+    with open_hdf5(place.file) as file:
+        if isinstance(start := file[place.name], h5py.Dataset):
             return _Contents({name: start.ndim}, [name], [], [name])
         prefix = f"{name}/" * bool(name)
         found = {prefix.rstrip("/"): start} | dict(members(start, prefix))
@@ -112,7 +114,9 @@ def _contents(path: Path, name: str) -> _Contents:
         ranks = {own: item.ndim * (item.dtype.kind in "buif") for own, item in datasets.items()}
         broken = [own for own, item in found.items() if item is None]
         elsewhere = [
-            own for own, item in datasets.items() if item.file != file or item.is_virtual or item.external
+            own
+            for own, item in datasets.items()
+            if place.file != path or item.file != file or item.is_virtual or item.external
         ]
         return _Contents(ranks, list(signals.values()), broken, elsewhere)
 

@@ -26,7 +26,7 @@ ON_ELEVEN_RANKS = f"""
     from tests.restarting import invoke
 
     report.draw_report = lambda *_: None  # slow, and not at issue
-    tiling.TILE, frame_job._LARGE_TEAM, frame_learning._STEP_PRODUCTS = 48, 5, 2**18
+    tiling.TILE, frame_job._LARGE_TEAM, frame_learning._STEP_PRODUCTS = 160, 5, 2**18
     world = Ranks(watch(MPI.COMM_WORLD))
     first = {{size: world.split(int(world.rank < size)) for size in (9, 10, 11)}}
 
@@ -51,7 +51,7 @@ ON_ELEVEN_RANKS = f"""
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("replicas")
-    np.save(folder / "noisy.npy", noisy_photo(96)[1][:48])
+    np.save(folder / "noisy.npy", np.tile(noisy_photo(160)[1], 2))
     launching.script(ON_ELEVEN_RANKS, 11, cwd=folder)
     return folder
 
@@ -59,7 +59,7 @@ def runs(tmp_path_factory):
 @pytest.mark.long
 def test_any_number_of_ranks_gives_the_bits_of_one_process_with_as_many_agents(runs, monkeypatch):
     monkeypatch.chdir(runs)
-    monkeypatch.setattr("mpidict.tasks.denoise.blocks.tiling.TILE", 48)
+    monkeypatch.setattr("mpidict.tasks.denoise.blocks.tiling.TILE", 160)
     layouts = {"prime": (3, 4), "even": (2, 5), "stopped": (3, None)}
     for agents in (2, 3):
         assert (

@@ -88,6 +88,8 @@ def an_uninformed_rank_reads_only_to_find_missing_entries(launch):
 def a_resumed_run_keeps_its_batch_size(launch):
     launch.patch.setattr(settings, "_BATCH_SIZE", 32)
     launch.patch.setattr(settings, "_ENOUGH_STEPS", 8)
+    launch.patch.setattr(settings, "_LEAST_STEPS_AN_EPOCH", 8)
+    launch.patch.setattr(settings, "_LARGE_BATCH", 32)
     learn = "learn x.npy --atoms 16 --agents 2 --tol 1e-9"
     launch.run(f"{learn} --replicas 2", "unbroken.h5")
     launch.run(f"{learn} --replicas 2", "resumed.h5", stop=True)

@@ -112,9 +112,9 @@ def test_default_terms_follow_the_scale_of_the_data(loss):
         (600, 196, 1, 512),
         (200_000, 196, 16, 512),
         (500_000, 196, 1, 512),
-        (500_000, 196, 2, 1024),
+        (500_000, 196, 2, 1250),
         (3_000_000, 196, 1, 4096),
-        (3_000_000, 196, 8, 4096),
+        (3_000_000, 196, 8, 7500),
         (3_000_000, 196, 16, 7500),
         (10**8, 196, 1, 4096),
         (10**8, 196, 4, 16384),
@@ -127,6 +127,14 @@ def test_the_default_batch_follows_the_samples_and_replicas(n_samples, n_atoms, 
     assert n_samples < 10**6 or settings.count_epochs(-(-n_samples // expected)) == 1
     assert settings.stream_batch_size(replicas) == 512 * replicas
     assert DictionarySettings(batch_size=7).choose_batch_size(samples, n_atoms, replicas) == 7
+
+
+def test_replicas_take_larger_batches_in_a_run_of_many_epochs():
+    samples = Samples(np.broadcast_to(0.0, (3_000_000, 100)), DOUBLE)
+    sizes = [
+        DictionarySettings(epochs=6).choose_batch_size(samples, 196, replicas) for replicas in (1, 4, 16)
+    ]
+    assert sizes == [4096, 4 * 4096, 45_454]
 
 
 def test_only_a_default_batch_that_has_grown_takes_longer_steps():
