@@ -5,6 +5,7 @@
 The figures are simulated. It draws mpidict-runs/scaling.png, and exits with status 1 if a target is missed.
 """
 
+import itertools
 import sys
 import tempfile
 from pathlib import Path
@@ -27,6 +28,8 @@ RUNS = {
 }
 # A result counts as the same if its error is at most this many times that on one core.
 SAME_ERROR = 1.002
+# The solver that `auto` takes may lose so many seconds on a batch, beside the other.
+_SECONDS_LOST = 1.0
 
 
 def simulated(jobs, job, layout, ranks):
@@ -70,24 +73,25 @@ def speed_ups(jobs, name, chosen_ranks, curves):
 
 
 def compare_solvers(jobs, chosen_ranks):
-    """Whether `auto` takes the quicker solver, or one within a factor of two, for one batch on many agents."""
-    job, met = jobs.encode, True
+    """One batch on many agents, with a core for each and with one core for all. `auto` must serve both."""
+    job, met, solvers = jobs.encode, True, ("relay", "admm")
     samples = np.load(jobs.folder / job.arguments[2], mmap_mode="r")
-    show("Agents", "Samples", "`relay`", "`admm`", "`auto` takes", heading=True)
-    for ranks in chosen_ranks or (64,):
-        for count in (128, 1024, 4096):
-            np.save(jobs.folder / "batch.npy", samples[:count])
-            seconds = {}
-            for solver in ("relay", "admm"):
-                arguments = ("encode", "model.h5", "batch.npy", "--solver", solver, "--overwrite")
-                jobs.prepare(job, arguments[3:5], 2)
-                path = simulate_command(*arguments, ranks=ranks, folder=jobs.folder)[0]["path"]
-                seconds[solver] = path["coding"] + path["messages"]
-            chosen = run_command(*arguments[:3], "--agents", ranks, "--overwrite", folder=jobs.folder)[
-                "solver"
+    headings = (f"`{solver}`, {cores}" for cores in ("a core each", "one core") for solver in solvers)
+    show("Agents", "Samples", *headings, "`auto` takes", heading=True)
+    for solver in solvers:
+        jobs.prepare(job, ("--solver", solver), 2)
+    for agents, count in itertools.product(chosen_ranks or (32,), (256, 384, 4096)):
+        np.save(jobs.folder / "batch.npy", samples[:count])
+        arguments, seconds = ("encode", "model.h5", "batch.npy", "--agents", agents, "--overwrite"), {}
+        for ranks, solver in itertools.product((agents, 1), solvers):
+            path = simulate_command(*arguments, "--solver", solver, ranks=ranks, folder=jobs.folder)[0][
+                "path"
             ]
-            show(ranks, count, *(f"{one:.2f} s" for one in seconds.values()), chosen)
-            met &= seconds[chosen] <= 2 * min(seconds.values())
+            seconds[ranks, solver] = path["coding"] + path["messages"]
+        chosen = run_command(*arguments, folder=jobs.folder)["solver"]
+        show(agents, count, *(f"{one:.2f} s" for one in seconds.values()), chosen)
+        for ranks in (agents, 1):
+            met &= seconds[ranks, chosen] <= min(seconds[ranks, solver] for solver in solvers) + _SECONDS_LOST
     return met
 
 

@@ -28,8 +28,9 @@ Atoms = TypeVar("Atoms", bound=BlockOperator)
 _BATCH_ENTRIES = 2**16
 # The last laps of a batch have few samples, so `relay` takes as many entries as memory allows, which is this many.
 _RELAY_ENTRIES = 2**23
-# A lap of `relay` is a hop for each agent, while a round of `admm` is one exchange of the whole batch. With a core for
-# each agent, `admm` is the quicker only on a batch with fewer entries than this for each; see docs/scaling.md.
+# A lap of `relay` is a hop for each agent, while a round of `admm` is one exchange of the whole batch. From so many
+# entries for each agent on, `relay` loses little where each has a core, and gains far more where they share cores.
+# docs/scaling.md has the measurement.
 _HOP_ENTRIES = 1000
 # With so many atoms in a block, the local solve of `admm` costs as much as the rest of its round.
 _ATOMS_LIKE_A_ROUND = 100
