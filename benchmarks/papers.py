@@ -23,7 +23,7 @@ from mpidict.model.penalties import ElasticNet
 from mpidict.network.launch import Launch, abort_on_uncaught_error
 from mpidict.network.network import Layout, Network
 from mpidict.network.ranks import Ranks
-from mpidict.tasks.denoise.filters.schedule import paper_pipeline
+from mpidict.tasks.denoise.filters.schedule import paper_schedule
 from mpidict.tasks.denoise.settings import PAPER_TOPOLOGY, DenoiseSettings
 
 FIGURE = Path("mpidict-runs/papers/step-sizes.png")
@@ -114,14 +114,14 @@ class Trial:
 
 def by_diffusion(world, atoms, train, trial, informed):
     """Algorithm 2. Returns the PSNR at each agent, on the root."""
-    pipeline = paper_pipeline(DenoiseSettings(preset="paper"), len(train), 1, one_atom_each=True)
-    penalty = ElasticNet(pipeline.alpha, pipeline.ridge)
+    schedule = paper_schedule(DenoiseSettings(preset="paper"), len(train), 1, one_atom_each=True)
+    penalty = ElasticNet(schedule.alpha, schedule.ridge)
     with Network(world, Layout(len(atoms), PAPER_TOPOLOGY, informed)) as network:
-        coder = coder_of(atoms, network, Loss(), penalty, pipeline.training.solver)
-        learner = SplitLearner(coder, AtomConstraint(), pipeline.training.rule, 0)
-        for samples in train.reshape(-1, pipeline.training.batch_size, 100):
+        coder = coder_of(atoms, network, Loss(), penalty, schedule.training.solver)
+        learner = SplitLearner(coder, AtomConstraint(), schedule.training.rule, 0)
+        for samples in train.reshape(-1, schedule.training.batch_size, 100):
             learner.step(Batch(samples))
-        coder.settings = pipeline.solver
+        coder.settings = schedule.solver
         coder.refresh()
         sums = np.zeros((len(network.local), trial.places.max() + 1))
         for start in range(0, len(trial.samples), 16):
