@@ -17,7 +17,7 @@ SIGMA, PATCH = 25, 10
 MODEL = ("--atoms", 196, "--alpha", 45)
 ATOMS, FEATURES, NONZEROS = 32_768, 768, 32
 # These make each job of learn and encode last about a minute on one core.
-_PATCHES, _EPOCHS, _CODED_VECTORS, _LEARNED_VECTORS = 3_000_000, 6, 36_000, 36_000
+_PATCHES, _EPOCHS, _CODED_VECTORS, _LEARNED_VECTORS = 3_000_000, 8, 36_000, 56_000
 
 
 @dataclass(frozen=True)

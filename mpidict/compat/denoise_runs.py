@@ -12,7 +12,7 @@ from mpidict.formats.arrays.source import ArraySource, Location
 from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.conventions import Conventions, FixedMethod
 from mpidict.tasks.denoise.filters.passes import Pass
-from mpidict.tasks.denoise.filters.schedule import Schedule, filling_passes, learning_only
+from mpidict.tasks.denoise.filters.schedule import LEAST_BATCH, Schedule, filling_passes, learning_only
 from mpidict.tasks.denoise.noise.channels import principal_axes
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.patches import FEWEST_PATCHES, PATCH_SIDE, cosine_basis, sample_patches
@@ -74,7 +74,7 @@ def _first_noise(pixels: Pixels, sigma: float | None, unit: float | None) -> Noi
 def _first_schedule(settings: DenoiseSettings, pixels: int, noise: NoiseModel, masked: bool) -> Schedule:
     """The passes that the first release made."""
     side, best = settings.patch_size or (8 if noise.snr > 1.4 else 10), settings.quality == "best"
-    schedule = learning_only(settings, pixels, (side, side), noise, masked)
+    schedule = learning_only(settings, pixels, (side, side), noise, masked, LEAST_BATCH)
     if not noise.unit:
         return replace(schedule, training=replace(schedule.training, batches=0))
 

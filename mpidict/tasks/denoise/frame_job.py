@@ -16,7 +16,7 @@ from mpidict.tasks.denoise.blocks.scheduler import Scheduler, count_teams
 from mpidict.tasks.denoise.blocks.tiling import TileMapping, Tiling, extent, tile_side, within
 from mpidict.tasks.denoise.filters.groups import load_kernels
 from mpidict.tasks.denoise.filters.passes import Pass
-from mpidict.tasks.denoise.filters.schedule import Schedule, default_schedule, paper_schedule
+from mpidict.tasks.denoise.filters.schedule import LEAST_BATCH, Schedule, default_schedule, paper_schedule
 from mpidict.tasks.denoise.filters.sweep import TileSweep
 from mpidict.tasks.denoise.frame_learning import FrameLearning
 from mpidict.tasks.denoise.inputs import Inputs
@@ -64,7 +64,7 @@ class FrameJob:
         self._sensor, self._noise = findings.sensor, findings.noise
         for warning in findings.warnings:
             warnings.warn(warning, stacklevel=1)
-        self._schedule = schedule = self._choose_schedule(findings.masked, values.get("passes"))
+        self._schedule = schedule = self._choose_schedule(findings.masked, values)
         self._halo = (*schedule.halo[:-2], *(margin * self._sensor.period for margin in schedule.halo[-2:]))
         images: list[NormalizedImage] = self._preparation.images if self._preparation else []
         self._learning = FrameLearning(network, settings, schedule, inputs.atoms, images)
@@ -85,7 +85,7 @@ class FrameJob:
             )
         self.finished = self._tiles.finished
 
-    def _choose_schedule(self, masked: bool, stored: list[dict[str, Any]] | None) -> Schedule:
+    def _choose_schedule(self, masked: bool, stored: dict[str, Any]) -> Schedule:
         settings, facts, noise, atoms = self._settings, self._facts, self._noise, self._inputs.atoms
         shape = self._sensor.folded_shape(facts.shape)
         pixels, patch = math.prod(shape[:-1]), atoms.patch_for(shape) if atoms else None
@@ -94,10 +94,14 @@ class FrameJob:
             return paper_schedule(settings, pixels, noise.unit, self._network.n_agents == settings.atom_count)
         if method := self._inputs.conventions.method:
             return method.schedule(settings, pixels, noise, masked)
+        # A file that does not give the size of its batches had the least.
+        batch_size = stored.get("batch_size", LEAST_BATCH) if stored else None
         schedule = default_schedule(
-            settings, replace(facts.geometry, lengths=shape[:-1]), noise, masked, patch
+            settings, replace(facts.geometry, lengths=shape[:-1]), noise, masked, patch, batch_size
         )
-        return schedule if stored is None else replace(schedule, passes=tuple(map(Pass.from_json, stored)))
+        if "passes" not in stored:
+            return schedule
+        return replace(schedule, passes=tuple(map(Pass.from_json, stored["passes"])))
 
     @property
     def record(self) -> dict[str, Any]:
@@ -179,6 +183,7 @@ class FrameJob:
             "tile_side": self._side,
             "alpha": self._schedule.training.alpha * self._noise.unit,
             "ridge": self._schedule.ridge,
+            "batch_size": self._schedule.training.batch_size,
             "sensor": asdict(self._sensor),
             "noise": self._noise.as_json(),
             "passes": [stage.as_json() for stage in self._schedule.passes],

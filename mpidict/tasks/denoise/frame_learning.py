@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 
 # Learning is measured so many times after its start, on a batch that it does not learn from.
 _PROBES = 6
-# A batch is too small to be shared out among more replicas than this.
-_MOST_LEARNERS = 8
+# A replica that learns gets at least so many samples of a batch.
+_LEAST_SHARE = 64
 # Where some replicas do not learn, a step has as many batches as make this many products of a sample with an atom.
 _STEP_PRODUCTS = 2**25
 
@@ -50,7 +50,7 @@ class FrameLearning:
         images: Sequence[NormalizedImage],
     ) -> None:
         self._network, self._schedule, training = network, schedule, schedule.training
-        idle = _count_idle(network, settings)
+        idle = _count_idle(network, settings, training.batch_size)
         self._team = team = network.team(tuple(sorted({0, idle, network.n_replicas})))
         self._learns, self._all_learn = network.replica >= idle, not idle
         offsets = split_atoms(settings.atom_count, network.n_agents)
@@ -138,9 +138,10 @@ class FrameLearning:
         self._solver = values.get("solver", "admm")
 
 
-def _count_idle(network: Network, settings: DenoiseSettings) -> int:
+def _count_idle(network: Network, settings: DenoiseSettings, batch_size: int) -> int:
     """How many replicas do not learn. Those that do must have equally many ranks, since they add up their gradients."""
     sizes = np.diff(network.replica_offsets)
     # The paper's preset takes so long over a batch that its steps must stay at one.
-    wanted = len(sizes) if len(sizes) < 4 or settings.preset else min(len(sizes) // 2, _MOST_LEARNERS)
+    all_learn = len(sizes) < 4 or settings.preset
+    wanted = len(sizes) if all_learn else min(len(sizes) // 2, math.ceil(batch_size / _LEAST_SHARE))
     return len(sizes) - min(wanted, int((sizes == sizes[-1]).sum()))

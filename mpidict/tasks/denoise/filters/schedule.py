@@ -33,6 +33,9 @@ _IMAGE_HALO, _VOLUME_HALO = 32, 6
 # Very faint noise is taken at this share of its level, and at the further share if that level was estimated.
 _FAINT_SHARES, _ESTIMATED_SHARE = {"best": 0.94, "fast": 0.87}, 0.95
 _MOST_TRAINING_PATCHES = {"best": 2**17, "fast": 2**15}
+# A training batch has from the first to the second number of samples. It grows once there are enough batches, since
+# more of them would learn no better and replicas wait for each other after each.
+LEAST_BATCH, _LARGEST_BATCH, _ENOUGH_BATCHES = 512, 2048, 64
 
 
 @dataclass(frozen=True)
@@ -65,11 +68,19 @@ class Schedule:
 
 
 def default_schedule(
-    settings: DenoiseSettings, geometry: Geometry, noise: NoiseModel, masked: bool, patch: Shape | None
+    settings: DenoiseSettings,
+    geometry: Geometry,
+    noise: NoiseModel,
+    masked: bool,
+    patch: Shape | None,
+    batch_size: int | None = None,
 ) -> Schedule:
-    """The schedule for a frame that has this `noise`. Atoms that are given bring the shape of their `patch`."""
+    """The schedule for a frame that has this `noise`.
+
+    Atoms that are given bring the shape of their `patch`. A run that resumes brings the `batch_size` of its learning.
+    """
     size = patch or _patch_shape(settings.patch_size, geometry, noise.snr)
-    schedule = learning_only(settings, math.prod(geometry.lengths), size, noise, masked)
+    schedule = learning_only(settings, math.prod(geometry.lengths), size, noise, masked, batch_size)
     if not noise.unit:
         return replace(schedule, training=replace(schedule.training, batches=0), halo=geometry.along(0, 0))
     best, correlated = settings.quality == "best", noise.kind == "correlated"
@@ -104,7 +115,12 @@ def _low_noise_sigma_factor(settings: DenoiseSettings, snr: float) -> float:
 
 
 def learning_only(
-    settings: DenoiseSettings, pixels: int, size: Shape, noise: NoiseModel, masked: bool
+    settings: DenoiseSettings,
+    pixels: int,
+    size: Shape,
+    noise: NoiseModel,
+    masked: bool,
+    batch_size: int | None,
 ) -> Schedule:
     """A schedule with no passes yet."""
     alpha = _ALPHA if settings.alpha is None else settings.alpha / (noise.unit or 1)
@@ -113,7 +129,11 @@ def learning_only(
     patches = settings.train_patches
     if patches is None:
         patches = int(np.clip(2 * pixels, 4096, _MOST_TRAINING_PATCHES[settings.quality]))
-    batch_size, solver = min(512, max(patches, 1)), settings.solver.over(SolverSettings(tol=DEFAULT_TOL))
+    batch_size = batch_size or int(np.clip(patches // _ENOUGH_BATCHES, LEAST_BATCH, _LARGEST_BATCH))
+    batch_size, solver = (
+        min(batch_size, max(patches, 1)),
+        settings.solver.over(SolverSettings(tol=DEFAULT_TOL)),
+    )
     training = TrainingStage(
         batches=patches // batch_size,
         batch_size=batch_size,
