@@ -148,7 +148,7 @@ def test_a_stored_run_that_gives_no_batch_size_goes_on_with_the_least(tmp_path, 
     with monkeypatch.context() as patch:
         patch.setattr(FrameJob, "snapshot", without_batch_size)
         while invoke(small_run(tmp_path, "resumed"), stop=True)[0]:
-            if contents(tmp_path / "resumed/checkpoint.h5")[0]["learner"]["steps"]:
+            if contents(tmp_path / "resumed/checkpoint.h5")[0]["learner_steps"]:
                 break
     monkeypatch.setattr("mpidict.tasks.denoise.filters.schedule._ENOUGH_BATCHES", 2)
     for name, batch_size in (("resumed", 512), ("new", 1024)):
