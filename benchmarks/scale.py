@@ -80,7 +80,7 @@ def compare_solvers(jobs, chosen_ranks):
     show("Agents", "Samples", *headings, "`auto` takes", heading=True)
     for solver in solvers:
         jobs.prepare(job, ("--solver", solver), 2)
-    for agents, count in itertools.product(chosen_ranks or (32,), (256, 384, 4096)):
+    for agents, count in itertools.product(chosen_ranks or (32,), (512, 768, 4096)):
         np.save(jobs.folder / "batch.npy", samples[:count])
         arguments, seconds = ("encode", "model.h5", "batch.npy", "--agents", agents, "--overwrite"), {}
         for ranks, solver in itertools.product((agents, 1), solvers):

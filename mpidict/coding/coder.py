@@ -31,7 +31,7 @@ _RELAY_ENTRIES = 2**23
 # A lap of `relay` is a hop for each agent, while a round of `admm` is one exchange of the whole batch. From so many
 # entries for each agent on, `relay` loses little where each has a core, and gains far more where they share cores.
 # docs/scaling.md has the measurement.
-_HOP_ENTRIES = 1000
+_HOP_ENTRIES = 2000
 # With so many atoms in a block, the local solve of `admm` costs as much as the rest of its round.
 _ATOMS_LIKE_A_ROUND = 100
 # With at most so many agents, `relay` is the quicker on any batch that is large enough to take time at all.
