@@ -146,7 +146,7 @@ def test_no_bit_depends_on_threads_under_mpirun():
         (4, 6, None, {"step": 0.1}, "squared", "admm"),
         (4, 6, None, {}, "huber", "admm"),
         (24, 6, None, {}, "squared", "admm"),
-        (24, 2400, None, {}, "squared", "relay"),
+        (24, 4800, None, {}, "squared", "relay"),
     ],
 )
 def test_auto_chooses_from_settings_and_sizes(agents, count, layout, settings, loss, expected):
@@ -216,3 +216,11 @@ def test_trouble_on_one_rank_reaches_all():
         print("all raised")
     """
     assert script(source, 4).count("all raised") == 4
+
+
+def test_auto_relays_a_full_batch_of_patches_among_196_agents():
+    random = np.random.default_rng(0)
+    atoms, samples = (random.standard_normal((count, 100), np.float32) / 10 for count in (196, 4096))
+    with Network(Ranks(), Layout(196)) as network:
+        coder = coder_of(atoms, network, make_loss("squared"), ElasticNet(0.3, 0.1), SolverSettings())
+        assert coder.code(Batch(samples)).solver == "relay"
