@@ -88,8 +88,9 @@ papers: .venv/.peers
 	$(BIN)/python -m benchmarks.classify paper linear
 
 scale: .venv/.peers
-	$(BIN)/python -m benchmarks.work
-	$(BIN)/python -m benchmarks.scale
+	@status=0; for name in work scale; do \
+		echo "== $$name"; $(BIN)/python -m benchmarks.$$name || status=1; \
+	done; exit $$status
 
 faults: .venv/.ready
 	$(BIN)/python -m benchmarks.faults

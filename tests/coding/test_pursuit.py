@@ -98,6 +98,12 @@ def test_overlapping_atoms_never_raise_a_residual_in_single_precision(seed, widt
         assert (errors[-1] <= 1.02 * errors[-2] + 3e-3 * errors[0]).all()
 
 
+def test_samples_on_distinct_atoms_are_not_pursued_a_second_time(monkeypatch):
+    X, atoms = (one.astype(np.float32) for one in problem(0, 200))
+    monkeypatch.setattr(pursuit.Pursuit, "_pursue", lambda *_: pytest.fail("the Gram matrix was not trusted"))
+    assert (np.count_nonzero(sparse_encode(X, atoms, n_nonzero_coefs=5), axis=1) == 5).all()
+
+
 @pytest.mark.parametrize("agents", [1, 3])
 def test_penalty_threads_and_output_form_change_nothing(monkeypatch, agents):
     X, atoms = problem(3, 700)

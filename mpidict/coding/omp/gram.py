@@ -110,8 +110,9 @@ def pursue(
                 work[_REMAINING, atom] = 0
                 atom = _project(work, projections, t, pivots[t], code[t], index_mask)
             predicted = 1.0
-            for t in range(used - 1, -1, -1):
+            for t in range(used):
                 predicted -= np.float64(code[t]) ** 2
+            for t in range(used - 1, -1, -1):
                 code[t] *= pivots[t]
                 for s in range(t):
                     code[s] -= projections[s, chosen[t]] * code[t]

@@ -86,8 +86,10 @@ class Pursuit:
         self._has_gram = network.n_agents == 1 and 1 < width <= self._effort.gram_limit
         is_small = width <= WHOLE_BLOCK and dictionary.n_atoms <= WHOLE_DICTIONARY
         offers_all = width <= GRAM_LIMIT if self._has_gram else is_small
+        # Where a lone agent would be exact, screening is cheap, and twice as much of it keeps split atoms near that.
+        stale_at = self._effort.stale_at / (2 if dictionary.n_atoms <= self._effort.gram_limit else 1)
         self._own = OwnAtoms(
-            atoms, lengths(atoms)[:, 0] ** 2, network.local.start * width, offers_all, self._effort.stale_at
+            atoms, lengths(atoms)[:, 0] ** 2, network.local.start * width, offers_all, stale_at
         )
         self._room = width if offers_all else min(width, 3 * self._effort.working_set // 2)
         self._alone = len(network.local) == network.n_agents
