@@ -1,6 +1,6 @@
 """The fault campaign: kill every computing command again and again, and check that no saved work is ever lost.
 
-    python -m benchmarks.faults [WORD ...] [--kills 300] [--seed 0] [--nodes 1]
+    python -m benchmarks.faults [WORD ...] [--kills 320] [--seed 0] [--nodes 1]
 
 The seed fixes the nodes, victim and delay of each attempt; what is hit then depends on the machine. It needs
 Linux, and for two nodes root and Open MPI. The output is Markdown, as in docs/cluster.md.
@@ -239,7 +239,7 @@ def report(tallies: dict[Scenario, Counter]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("only", nargs="*", metavar="WORD", help="only scenarios that have one of these words")
-    parser.add_argument("--kills", type=int, default=300)
+    parser.add_argument("--kills", type=int, default=320)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--nodes", type=int, choices=(1, 2), default=1 if os.geteuid() else 2)
     options = parser.parse_args()
