@@ -25,7 +25,7 @@ import mpi4py
 LATENCY, BANDWIDTH = 5e-6, 5e9
 # Time goes to the first activity that has a part of the name of a file on the stack.
 _FILES = {
-    "start-up": ("<frozen importlib", "/numba/"),
+    "start-up": ("<frozen importlib", "kernels/jit.py", "numba/core/compiler.py"),
     "report": ("report.py", "preview.py", "figures.py"),
     "noise": ("denoise/preparation.py",),
     "learning": ("learning/split.py", "filters/training.py"),

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import skimage.data
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
@@ -193,3 +194,14 @@ def test_any_part_of_a_mosaic_folds_into_its_colours_and_back(period, top, left,
     assert (folded.astype(int) == np.arange(period**2)).all()
     unfolded = sensor.unfolded(folded[sensor.folded_region(part, pixels.origin)], pixels[part])
     np.testing.assert_array_equal(unfolded, pixels.values[part])
+
+
+def test_heavy_white_noise_on_a_photograph_costs_no_detail_to_coarser_copies(monkeypatch):
+    clean = skimage.data.astronaut()[40:168, 160:288, 1].astype(float)
+    noisy = clean + 100 * np.random.default_rng(0).standard_normal(clean.shape)
+    errors = []
+    # The scene counts as smooth under the first limit, and not under the second.
+    for limit in (np.inf, 0):
+        monkeypatch.setattr("mpidict.tasks.denoise.noise.normalizing.SMOOTH_SCENE_POWER", limit)
+        errors.append(np.mean((denoise(noisy, 100) - clean) ** 2))
+    assert errors[0] <= 1.001 * errors[1]

@@ -87,7 +87,9 @@ def default_schedule(
     passes = passes_for(geometry, size, best, noise.snr, correlated)
     if masked:
         passes[:0] = filling_passes(passes_for(geometry, size, best, 0, correlated)[0], noise.snr, best)
-    for scale in range(1, len(noise.coarse_sigmas) + 1):
+    # The passes of `best` remove white noise better at low frequencies than those on a coarser copy do.
+    scales = len(noise.coarse_sigmas) if correlated or not best else 0
+    for scale in range(1, scales + 1):
         passes[:0] = [
             replace(stage, scale=scale) for stage in passes_for(geometry, size, False, noise.snr, correlated)
         ]
@@ -98,7 +100,7 @@ def default_schedule(
             passes[index] = replace(
                 stage, level=stage.level * factor * (schedule.alpha / _ALPHA if stage.noise_share else 1)
             )
-    halo = (_VOLUME_HALO if geometry.across else _IMAGE_HALO) * (2 if noise.coarse_sigmas else 1)
+    halo = (_VOLUME_HALO if geometry.across else _IMAGE_HALO) * (2 if scales else 1)
     training_alpha = _TRAINING_ALPHA * max(1, noise.snr / FAINT_NOISE)
     return replace(
         schedule,

@@ -31,8 +31,9 @@ COLOUR_GROWTH = 1.7
 LEAST_POWER = 0.4
 # Where the scene has little fine detail to lose, correlated noise is taken for this many times as strong.
 FLAT_FACTOR = 1.1
-# White noise is removed from coarser copies too if the scene is smooth, which is when the lowest frequencies of nearly
-# all patches have less than this many times the noise's power. Small spots would lose their height in those copies.
+# At the quality `fast`, white noise is removed from coarser copies too if the scene is smooth. That is when the lowest
+# frequencies of nearly all patches have less than this many times the noise's power. Small spots would lose their
+# height in those copies.
 SMOOTH_SCENE_POWER, _NEARLY_ALL = 8.0, 99.5
 
 
