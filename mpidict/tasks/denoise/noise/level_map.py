@@ -24,6 +24,8 @@ BANDWIDTH = 0.6
 LEAST_VARIANCE_RATIO = 1.8
 # A map is used only if it predicts the level of a box from the others with at most this share of a constant's error.
 MOST_RELATIVE_MISFIT = 0.6
+# A map follows texture if the spectrum is this many times as steep where the map is high as where it is low.
+TEXTURE_SLOPE_RATIO = 1.4
 # A box with less than this share of the variance of the noisier boxes lies where there is no noise.
 _NOISELESS_SHARE = 0.01
 
@@ -102,7 +104,7 @@ def _fit(patches: Patches, bands: Bands, evidence: Evidence, shape: Shape) -> Ma
     low, span = patches.centres[among].min(axis=0), np.ptp(patches.centres[among], axis=0) + 1
     in_boxes = (patches.centres - low + 0.5) / span * counts
     boxes = np.ravel_multi_index(tuple(in_boxes[among].astype(int).T), counts.tolist())
-    places, logs = _measure_boxes(bands, among, boxes, in_boxes, evidence)
+    places, logs, slopes = _measure_boxes(bands, among, boxes, in_boxes, evidence)
     if len(logs) < max(2 * _FEWEST_BOXES, len(np.unique(boxes))):
         return MapFit()
     # Texture can only raise a level, so boxes that stand above the first fit count less in the second.
@@ -113,6 +115,9 @@ def _fit(patches: Patches, bands: Bands, evidence: Evidence, shape: Shape) -> Ma
     misfit, (least, most) = float(np.mean(np.abs(logs - predicted))), np.percentile(predicted, [2, 98])
     if most - least < math.log(LEAST_VARIANCE_RATIO) or misfit > MOST_RELATIVE_MISFIT * spread:
         return MapFit(None, spread, spread)
+    # The middle band is used for correlated noise, which also steepens the spectrum where it is stronger.
+    if evidence is not Evidence.MIDDLE_BAND and _follows_texture(predicted, slopes):
+        return MapFit(None, spread, spread)
     nodes = np.where(counts > 1, np.minimum(2 * counts + 1, shape), 1)
     pixels = np.meshgrid(
         *(np.linspace(0, n - 1, k) for n, k in zip(shape, nodes, strict=True)), indexing="ij"
@@ -122,6 +127,15 @@ def _fit(patches: Patches, bands: Bands, evidence: Evidence, shape: Shape) -> Ma
     margin = 0.1 * (most - least)
     log_factors = (np.clip(fitted, least - margin, most + margin) - np.median(predicted)) / 2
     return MapFit(LevelMap(list(shape), log_factors.reshape(nodes).round(4).tolist()), misfit, spread)
+
+
+def _follows_texture(levels: np.ndarray, slopes: np.ndarray) -> bool:
+    """Whether the boxes with the highest `levels` owe them to the scene.
+
+    More white noise flattens the spectrum of a box, whereas more texture steepens it.
+    """
+    lowest, _, highest = np.array_split(slopes[np.argsort(levels, kind="stable")], 3)
+    return bool(np.median(highest) > TEXTURE_SLOPE_RATIO * np.median(lowest))
 
 
 def _box_counts(centres: np.ndarray, most: int) -> np.ndarray:
@@ -142,9 +156,10 @@ def _box_counts(centres: np.ndarray, most: int) -> np.ndarray:
 
 def _measure_boxes(
     bands: Bands, among: np.ndarray, boxes: np.ndarray, places: np.ndarray, evidence: Evidence
-) -> tuple[np.ndarray, np.ndarray]:
-    """The place and the logarithm of the variance in the darker and the brighter half of each box that shows noise.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The place, the logarithm of the variance, and the slope in each half of a box that shows noise.
 
+    The slope is the power of the middle band over that of the fine band. The halves are the darker and the brighter.
     Measuring the halves apart is what tells noise that follows the place from noise that follows the intensity.
     """
     in_middle = evidence is Evidence.MIDDLE_BAND
@@ -160,12 +175,14 @@ def _measure_boxes(
     counts = np.maximum(sums(np.ones(len(power)), is_weak), 1)
     variances = sums(power, is_weak) / counts
     usable = (variances > 0) & (np.bincount(boxes).repeat(2) >= _PATCHES_IN_A_BOX // 3)
+    middle, fine = sums(bands.middle, is_smooth), sums(bands.fine, is_smooth)
+    slopes = np.divide(middle, fine, out=np.full(len(fine), np.inf), where=fine > 0)
     if evidence is Evidence.WHITE_PATCHES:
-        usable &= sums(bands.middle, is_smooth) < TEXTURED_SLOPE * sums(bands.fine, is_smooth)
+        usable &= slopes < TEXTURED_SLOPE
     if usable.any():
         usable &= variances > _NOISELESS_SHARE * np.percentile(variances[usable], 90)
     centres = np.column_stack([sums(along, is_weak) / counts for along in places.T])
-    return centres[usable], np.log(variances[usable])
+    return centres[usable], np.log(variances[usable]), slopes[usable]
 
 
 def _ranks_within(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
