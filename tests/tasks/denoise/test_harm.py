@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
+from skimage import data
 
 from mpidict import denoise, estimate_noise
 from mpidict.tasks.denoise.filters.training import cosine_atoms
@@ -100,6 +101,28 @@ def test_a_level_that_changes_with_place_is_followed(shape, axis):
     for part in (levels < 12, levels > 24):
         assert error(result[part], truth[part]) < 1.06 * error(known[part], truth[part])
         assert error(known[part], truth[part]) < best_blur(noisy, truth, part)
+
+
+@pytest.mark.parametrize("sigma", [2, 5])
+def test_grass_under_faint_noise_is_not_taken_for_stronger_noise(sigma):
+    noisy = data.camera() + np.random.default_rng(0).normal(0, sigma, (512, 512))
+    with warnings.catch_warnings(action="ignore"):
+        found = estimate_noise(noisy)
+    assert (found.levels.level_map, found.sigma) == (None, pytest.approx(sigma, rel=0.05))
+
+
+def test_grass_so_fine_that_it_passes_for_stronger_noise_is_warned_of():
+    noisy = data.camera()[::2, ::2] + np.random.default_rng(0).normal(0, 3, (256, 256))
+    with pytest.warns(UserWarning, match="may be fine detail"):
+        estimate_noise(noisy)
+
+
+def test_white_noise_that_only_a_small_part_shows_is_warned_of():
+    random = np.random.default_rng(6)
+    image = random.normal(100, 1.5, (160, 160))
+    image[:, :40] += random.normal(0, 50, (160, 40))
+    with pytest.warns(UserWarning, match="may be fine detail"):
+        estimate_noise(image, noise="white")
 
 
 def test_photon_noise_on_a_finely_textured_cell_is_not_taken_for_faint_white_noise():

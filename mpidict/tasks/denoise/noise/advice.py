@@ -8,7 +8,12 @@ from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.rician import shows_floor
 from mpidict.tasks.denoise.noise.selection import Doubt
-from mpidict.tasks.denoise.noise.weak_texture import WHITE_SLOPE, Bands, estimate_noise_variance
+from mpidict.tasks.denoise.noise.weak_texture import (
+    NOISELESS_SHARE,
+    WHITE_SLOPE,
+    Bands,
+    estimate_noise_variance,
+)
 
 # Noise below this share of the value of white is faint enough for a picture to look clean.
 FAINT_SHARE_OF_WHITE = 0.012
@@ -19,6 +24,8 @@ CLEAN_DETAIL_RATIO = 8.0
 # Correlated noise between these shares of the brightest value is enough to change a picture, and yet may be the grain
 # of one that its owner thinks clean.
 _GRAIN_SHARES = (0.008, 0.025)
+# A map of the level is questioned if the spectrum is this many times as steep where it is high as where it is low.
+DOUBTFUL_SLOPE_RATIO = 1.12
 # A given sigma is questioned if the noise looks this many times as strong.
 _WRONG_SIGMA_RATIO = 4
 # A shot has a fixed pattern if one frame shows this many times the variance of white noise that their differences do.
@@ -54,6 +61,23 @@ def _has_fixed_pattern(scene: Patches, differences: Bands) -> bool:
     single = estimate_noise_variance(Bands(scene.values.mean(axis=1)))
     is_stronger = single.variance > _FIXED_PATTERN_RATIO * differences.fine[single.patches].mean()
     return bool(is_stronger and single.slope < CLEAN_SLOPE)
+
+
+def _map_may_follow_texture(estimate: NoiseEstimate, patches: Patches, bands: Bands) -> bool:
+    """Texture that is nearly white, such as distant grass, passes for stronger noise but is a little steeper."""
+    if not estimate.levels.level_map or estimate.kind == "correlated":
+        return False
+    levels = estimate.levels.level_map.at(patches.centres[bands.varied])
+    lowest, _, highest = np.array_split(bands.varied[np.argsort(levels, kind="stable")], 3)
+    low, high = (estimate_noise_variance(bands, among).slope for among in (lowest, highest))
+    return high > DOUBTFUL_SLOPE_RATIO * low
+
+
+def _is_mostly_quieter(bands: Bands) -> bool:
+    """Whether white noise was measured in a small and busy part, because the rest was taken to have none."""
+    return bool(
+        np.median(bands.fine[bands.varied]) < NOISELESS_SHARE * estimate_noise_variance(bands).variance
+    )
 
 
 def about_estimate(
@@ -94,8 +118,11 @@ def about_estimate(
         )
     least, most = np.multiply(_GRAIN_SHARES, np.abs(patches.values).max())
     may_be_grain = is_correlated and not estimate.camera and least < sigma < most and is_sloped
-    if may_be_grain or (
-        doubt is Doubt.MAY_BE_DETAIL and (is_correlated or (is_sloped and not follows_photons))
+    if (
+        may_be_grain
+        or (doubt is Doubt.MAY_BE_DETAIL and (is_correlated or (is_sloped and not follows_photons)))
+        or _map_may_follow_texture(estimate, patches, bands)
+        or (asked == "white" and _is_mostly_quieter(bands))
     ):
         return (
             f"some of what is removed from {{name}} as noise of sigma {sigma:.2g} may be fine detail. Look at what was "
