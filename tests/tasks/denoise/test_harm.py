@@ -119,10 +119,10 @@ def test_grass_so_fine_that_it_passes_for_stronger_noise_is_warned_of():
 
 def test_white_noise_that_only_a_small_part_shows_is_warned_of():
     random = np.random.default_rng(6)
-    image = random.normal(100, 1.5, (160, 160))
-    image[:, :40] += random.normal(0, 50, (160, 40))
+    volume = random.normal(100, 1.5, (16, 64, 64))
+    volume[:4] += random.normal(0, 50, (4, 64, 64))
     with pytest.warns(UserWarning, match="may be fine detail"):
-        estimate_noise(image, noise="white")
+        estimate_noise(volume, axes="ZYX", noise="white")
 
 
 def test_photon_noise_on_a_finely_textured_cell_is_not_taken_for_faint_white_noise():
