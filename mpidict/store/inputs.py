@@ -18,7 +18,7 @@ import xxhash
 from mpidict.errors import InputError
 from mpidict.network.ranks import Ranks
 from mpidict.network.workers import Workers, cores_per_rank
-from mpidict.store.visibility import reach
+from mpidict.store.visibility import node_local_devices, reach
 
 _CHUNK = 2**24  # bytes; the unit of work, and part of the file format
 _READ = 2**20  # bytes; few enough to be hashed from the processor's cache
@@ -119,8 +119,14 @@ class InputFiles:
 
         def look() -> list[tuple[int, _Status]]:
             indices = range(node.rank % max(1, len(files)), len(files), node.size)
-            seen = [(index, _Status.of(reach(files[index].path, self._ranks))) for index in indices]
-            return [(index, status) for index, status in seen if status != files[index].status]
+            seen = [(index, reach(files[index].path, self._ranks)) for index in indices]
+            # Copies that were written at once to empty disks can have the same status, so the disk counts too.
+            local = node_local_devices() if node.size < self._ranks.size else set()
+            return [
+                (index, _Status.of(found))
+                for index, found in seen
+                if _Status.of(found) != files[index].status or found.st_dev in local
+            ]
 
         others = self._ranks.raise_collectively(look) if self._ranks.size > 1 else []
         return sorted(set().union(*self._ranks.allgather(others)))

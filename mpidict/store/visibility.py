@@ -10,6 +10,7 @@ from mpidict.errors import InputError
 from mpidict.network.ranks import Ranks
 
 _PATIENCE = 2.0  # seconds for a new file to show on another node
+_NODE_LOCAL = {"btrfs", "ext2", "ext3", "ext4", "f2fs", "overlay", "ramfs", "tmpfs", "xfs", "zfs"}
 
 
 def check_shared(path: Path, ranks: Ranks, what: str | None = None, writing: bool = False) -> None:
@@ -38,3 +39,15 @@ def reach(path: Path, ranks: Ranks, what: str | None = None, writing: bool = Fal
             with suppress(OSError):
                 os.close(os.open(folder, os.O_RDONLY))
         time.sleep(0.1)
+
+
+def node_local_devices() -> set[int]:
+    """The devices of the file systems that only this node can have mounted, as far as Linux lists them."""
+    devices = set()
+    with suppress(OSError):
+        for line in os.fsdecode(Path("/proc/self/mountinfo").read_bytes()).split("\n"):
+            mount, _, source = line.partition(" - ")
+            if source.split(" ")[0] in _NODE_LOCAL:
+                major, minor = mount.split(" ")[2].split(":")
+                devices.add(os.makedev(int(major), int(minor)))
+    return devices

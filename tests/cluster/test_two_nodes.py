@@ -57,13 +57,20 @@ def test_an_input_that_one_node_lacks_is_refused_before_computing(inputs, tmp_pa
     assert not (tmp_path / "run").exists()
 
 
-def test_nodes_may_have_their_own_copies_of_an_input_if_those_are_the_same(inputs, tmp_path, private, nodes):
+@pytest.mark.parametrize("same_status", [False, True])
+def test_nodes_may_have_their_own_copies_of_an_input_if_those_are_the_same(
+    inputs, tmp_path, private, nodes, same_status
+):
     shutil.copy(inputs / "samples.npy", tmp_path / "nodea")
     staged = injected(
         tmp_path,
         f"""
         import os, shutil
         shutil.copy({str(tmp_path)!r} + "/" + os.uname().nodename, {str(private / "samples.npy")!r})
+        if {same_status}:
+            # Copies get the same times and inode if they are written at once to empty file systems.
+            from mpidict.store.inputs import _Status
+            _Status.of = classmethod(lambda cls, found: cls(found.st_size, 1, 1, 2))
         """,
     )
     line = [
