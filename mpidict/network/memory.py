@@ -6,6 +6,7 @@ from collections import Counter
 from contextlib import closing, suppress
 from pathlib import Path, PurePosixPath
 
+from mpidict.network.mounts import mounts
 from mpidict.network.ranks import Ranks
 
 _USABLE = 0.9  # of a share; the rest is the system's
@@ -32,7 +33,7 @@ def smallest_share(limits: list[dict[str, int]]) -> int:
 def cgroup_limits(process: Path = Path("/proc/self")) -> dict[str, int]:
     """The memory limits of this process's control group and those above it, in version 1 or 2, by file."""
     try:
-        memberships, mounts = (os.fsdecode((process / name).read_bytes()) for name in ("cgroup", "mountinfo"))
+        memberships = os.fsdecode((process / "cgroup").read_bytes())
     except OSError:
         return {}
     groups = {
@@ -41,18 +42,19 @@ def cgroup_limits(process: Path = Path("/proc/self")) -> dict[str, int]:
         for controller in controllers.split(",")
     }
     limits = {}
-    for fields in map(str.split, mounts.splitlines()):
-        kind, root, mount = fields[fields.index("-") + 1], fields[3], fields[4]
-        if kind == "cgroup2":
+    for mount in mounts(process):
+        if mount.kind == "cgroup2":
             group, names = groups.get(""), ["memory.max", "memory.high"]
-        elif kind == "cgroup" and "memory" in fields[-1].split(","):
+        elif mount.kind == "cgroup" and "memory" in mount.options:
             group, names = groups.get("memory"), ["memory.limit_in_bytes"]
         else:
             continue
-        if group is None or not group.is_relative_to(root):
+        if group is None or not group.is_relative_to(mount.root):
             continue
-        inside = group.relative_to(root)
-        for file in (Path(mount, folder, name) for folder in (inside, *inside.parents) for name in names):
+        inside = group.relative_to(mount.root)
+        for file in (
+            Path(mount.point, folder, name) for folder in (inside, *inside.parents) for name in names
+        ):
             with suppress(OSError, ValueError):  # no such controller here, or "max"
                 limits[str(file)] = int(file.read_text())
     return limits

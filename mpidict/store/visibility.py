@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from mpidict.errors import InputError
+from mpidict.network.mounts import mounts
 from mpidict.network.ranks import Ranks
 
 _PATIENCE = 2.0  # seconds for a new file to show on another node
@@ -43,11 +44,4 @@ def reach(path: Path, ranks: Ranks, what: str | None = None, writing: bool = Fal
 
 def node_local_devices() -> set[int]:
     """The devices of the file systems that only this node can have mounted, as far as Linux lists them."""
-    devices = set()
-    with suppress(OSError):
-        for line in os.fsdecode(Path("/proc/self/mountinfo").read_bytes()).split("\n"):
-            mount, _, source = line.partition(" - ")
-            if source.split(" ")[0] in _NODE_LOCAL:
-                major, minor = mount.split(" ")[2].split(":")
-                devices.add(os.makedev(int(major), int(minor)))
-    return devices
+    return {mount.device for mount in mounts() if mount.kind in _NODE_LOCAL}
