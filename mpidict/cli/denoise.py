@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mpidict.cli import options
 from mpidict.cli.session import Session
-from mpidict.compat.denoise_runs import conventions_of
+from mpidict.compat.denoise_runs import framing_of
 from mpidict.errors import InputError
 from mpidict.formats.parts import split_name
 from mpidict.tasks.denoise.blocks.frames import checked_axes
@@ -203,5 +203,5 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     )
     return session.execute(
         arguments,
-        plan(files, settings, options.layout(arguments, session.world), session.world, conventions_of),
+        plan(files, settings, options.layout(arguments, session.world), session.world, framing_of),
     )

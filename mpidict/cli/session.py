@@ -103,8 +103,6 @@ class Session:
         identity.inputs.take_checksums(urgent=stored is not None or arguments.time_limit is not None)
         workload = plan.open(directory, stored)
         with Network(world, plan.layout, workload.footprint) as network:
-            # A run that began before there was relay goes on with the solver that it had.
-            network.keeps_to_graph |= stored is not None and stored.values["run"].get("keeps_to_graph", True)
             job = workload.job(network)
             if stored:
                 job.restore(stored)
@@ -145,7 +143,6 @@ class Session:
                 network.raise_deferred()
                 record = {
                     "version": __version__,
-                    "keeps_to_graph": network.keeps_to_graph,
                     "progress": 1.0 if job.finished else job.progress[1],
                     "slurm_job": os.environ.get("SLURM_JOB_ID"),
                 }
@@ -246,12 +243,11 @@ def _before_requeue(world: Ranks, directory: RunDirectory, identity: RunIdentity
     except InputError:
         return None
     record = stored.values.get("run", {}) if stored else {}
-    ours = record.get("slurm_job") == job and not identity.differences(record)
-    return stored if ours else None
+    return stored if stored and record.get("slurm_job") == job and not identity.differences(stored) else None
 
 
 def _check_same_run(stored: Archive, identity: RunIdentity, path: Path) -> None:
-    found = identity.differences(stored.values["run"]) if "run" in stored.values else ["no command made it"]
+    found = identity.differences(stored) if "run" in stored.values else ["no command made it"]
     if found:
         raise InputError(
             f"{path} holds another run: {'; '.join(found)}. Name another --run-dir, or pass --overwrite to replace it"

@@ -1,1 +1,1 @@
-"""All that exists only so that the files and pickles of earlier releases still open."""
+"""What earlier releases stored that the migration of values cannot reach: their classes, and their frames."""

@@ -60,7 +60,7 @@ def provide_classes(estimator_module: str) -> None:
 
 
 def migrate(old: dict[str, Any]) -> dict[str, Any]:
-    """An estimator's old `__dict__` as the state that `Estimator.__getstate__` gives."""
+    """An estimator's old `__dict__` as a state of format version 1."""
     attributes = dict(old)
     attributes.pop("_layout", None)  # the detector has it too
     values: dict[str, Any] = {}

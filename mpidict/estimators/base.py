@@ -9,6 +9,7 @@ from sklearn.utils.validation import validate_data
 
 from mpidict.compat import pickles as old_pickles
 from mpidict.errors import InputError
+from mpidict.store.migration import check_version, migrated
 from mpidict.store.snapshot import FORMAT_VERSION, Snapshot
 
 
@@ -45,14 +46,10 @@ class Estimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "format_version" not in state:
             state = old_pickles.migrate(state)
-        if state["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"the pickle has format version {state['format_version']}, and this mpidict reads up to "
-                f"version {FORMAT_VERSION}: upgrade mpidict to open it"
-            )
+        check_version(version := state["format_version"], "the pickle")
         super().__setstate__(self._defaults() | state["attributes"])
         if state["arrays"]:
-            self._restore(Snapshot(state["values"], state["arrays"]))
+            self._restore(Snapshot(migrated(state["values"], version), state["arrays"]))
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,12 @@ from typing import Any
 from mpidict.errors import InputError
 from mpidict.network.ranks import Ranks
 from mpidict.store.inputs import InputFiles
-from mpidict.store.reading import read_values
+from mpidict.store.reading import Archive, read_values
 from mpidict.store.rundir import RunDirectory
 from mpidict.store.snapshot import plain
 
 _DIGITS = 8
-# This is the role of the files that the inputs link to. The records of earlier releases lack it.
+# This is the role of the files that the inputs link to.
 LINKED = "linked"
 
 
@@ -30,35 +29,23 @@ class RunIdentity:
         """Its entries of `values["run"]`."""
         checksums = {role: self.inputs.checksums.get(role) for role in self.inputs.stamps}
         identity = {"command": self._command, "settings": self._settings, "inputs": checksums}
-        return {"identity": identity, "stamps": self.inputs.stamps}
+        return {"identity": identity, "stamps": self.inputs.stamps, "records_links": True}
 
-    def differences(self, stored: Mapping[str, Any]) -> list[str]:
-        """In words; empty for the same run."""
-        found = self._other_settings(stored["identity"])
-        if stored["identity"]["command"] != self._command:
-            return found
-        if self._lacks_links(stored):
-            warnings.warn(
-                "an earlier release began this run, and did not record the files that its input links to; "
-                "if those have changed since, pass --overwrite",
-                stacklevel=1,
-            )
-        return found + self._other_inputs(stored)
-
-    def _lacks_links(self, stored: Mapping[str, Any]) -> bool:
-        return LINKED in self.inputs.stamps and LINKED not in stored["identity"]["inputs"]
+    def differences(self, stored: Archive) -> list[str]:
+        """How the `stored` run differs from this one, in words. The list is empty for the same run."""
+        record = stored.values["run"]
+        found = self._other_settings(record["identity"])
+        is_same_command = record["identity"]["command"] == self._command
+        return found + self._other_inputs(stored.path, record) if is_same_command else found
 
     def default_directory(self, stem: Path) -> Path:
         """`stem`-HASH: the folder that holds this run already, or else the name for a new one."""
-        # The name of a run on a large file follows from its checksum, which may be of an earlier release's
-        # kind or have been put off. So such a run is looked for, and files that are as it left them are not read.
-        # So is a run on linked files that an earlier release left unfinished.
+        # The name follows from the checksums, which a stored run may have put off or taken in another way. So a run on
+        # large or linked files is looked for, and files that are as it left them are not read.
         if self.inputs.large or LINKED in self.inputs.stamps:
-            for path, stored in self._with_these_settings(stem):
-                if not (self._lacks_links(stored) and stored["progress"] == 1) and not self._other_inputs(
-                    stored
-                ):
-                    return path
+            for path, record in self._with_these_settings(stem):
+                if not self._other_inputs(path, record):
+                    return path.parent
         self.inputs.take_checksums(urgent=False)
         # Settings left at None do not count, so that adding an option renames no run directory.
         settings = {name: value for name, value in self._settings.items() if value is not None}
@@ -67,7 +54,7 @@ class RunIdentity:
         return stem.with_name(f"{stem.name}-{hashlib.sha256(text.encode()).hexdigest()[:_DIGITS]}")
 
     def _with_these_settings(self, stem: Path) -> list[tuple[Path, dict[str, Any]]]:
-        """The folders and their records, those of untouched inputs first."""
+        """The stored files and their records of the run, those of untouched inputs first."""
         ranks, found = self._ranks, []
         folders = ranks.on_root(lambda: sorted(stem.parent.glob(f"{stem.name}-{'?' * _DIGITS}")))
         for folder in folders[ranks.share(len(folders))]:
@@ -77,10 +64,10 @@ class RunIdentity:
                 except InputError:
                     continue
                 if stored and not self._other_settings(stored["identity"]):
-                    found.append((folder, stored))
+                    found.append((path, stored))
                 break
         found = [entry for theirs in ranks.allgather(found) for entry in theirs]
-        return sorted(found, key=lambda entry: entry[1].get("stamps") != self.inputs.stamps)
+        return sorted(found, key=lambda entry: entry[1]["stamps"] != self.inputs.stamps)
 
     def _other_settings(self, stored: Mapping[str, Any]) -> list[str]:
         if stored["command"] != self._command:
@@ -93,14 +80,15 @@ class RunIdentity:
                 found.append(f"{name.replace('_', '-')} was {before}, and is now {now}")
         return found
 
-    def _other_inputs(self, stored: Mapping[str, Any]) -> list[str]:
+    def _other_inputs(self, path: Path, stored: Mapping[str, Any]) -> list[str]:
+        """The inputs that differ from those in the record of the run that is `stored` at `path`."""
         inputs, checksums, found = self.inputs, stored["identity"]["inputs"], []
         for role in sorted(checksums.keys() | inputs.stamps.keys()):
-            if role == LINKED and role not in checksums:
-                continue
-            if role not in checksums or role not in inputs.stamps:
+            if role == LINKED and not stored["records_links"]:
+                same = inputs.are_older(role, path)
+            elif role not in checksums or role not in inputs.stamps:
                 same = False
-            elif "stamps" in stored:
+            elif stored["stamps"] is not None:
                 same = inputs.matches(role, stored["stamps"][role], checksums[role])
             else:
                 same = inputs.released_checksum(role) == checksums[role]

@@ -23,6 +23,7 @@ from mpidict.store.visibility import node_local_devices, reach
 _CHUNK = 2**24  # bytes; the unit of work, and part of the file format
 _READ = 2**20  # bytes; few enough to be hashed from the processor's cache
 _MANY_RANKS = 10  # from which a rank's share of the input is a tenth or less
+_CLOCK_SKEW = 5 * 10**9  # nanoseconds by which the clocks of two file servers may differ
 _RELEASED_WHOLE, _RELEASED_END = 2**30, 2**24
 
 
@@ -103,6 +104,11 @@ class InputFiles:
             with suppress(InputError):  # a file may be removed once it has been read
                 if (path := self._touched(role)) and self._hash(role) != self.checksums.get(role):
                     warnings.warn(f"{path} changed while the run was using it", stacklevel=1)
+
+    def are_older(self, role: str, path: Path) -> bool:
+        """Whether none of the files has been modified since the one at `path` was."""
+        limit = self._ranks.on_root(lambda: path.stat().st_mtime_ns) + _CLOCK_SKEW
+        return all(file.status.mtime <= limit for file in self._files[role])
 
     def released_checksum(self, role: str) -> str:
         """As release 0.1 took it, whose runs have no stamps."""

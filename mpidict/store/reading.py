@@ -15,7 +15,8 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.hdf5 import open_hdf5
 from mpidict.network.ranks import Ranks
-from mpidict.store.snapshot import FORMAT_VERSION, as_bytes
+from mpidict.store.migration import check_version, migrated
+from mpidict.store.snapshot import as_bytes
 from mpidict.store.visibility import check_shared
 
 _CHUNK_BYTES = 2**24
@@ -28,7 +29,7 @@ class DamagedError(InputError):
 class Archive:
     """A stored file that has passed its checksums. Opening is collective; `read` is not.
 
-    `values` are those of the snapshot, and `shapes` names its arrays.
+    `values` are those of the snapshot, in today's format, and `shapes` names its arrays.
     """
 
     def __init__(self, path: Path, ranks: Ranks) -> None:
@@ -102,12 +103,9 @@ def _open(path: Path) -> Iterator[h5py.File]:
 def _metadata(path: Path) -> dict[str, Any]:
     with _open(path) as file:
         version = int(file.attrs["format_version"])
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format version {version}, and this mpidict reads up to version "
-                f"{FORMAT_VERSION}: upgrade mpidict to open it"
-            )
+        check_version(version, str(path))
         text = bytes(file["metadata"][()])
         if zlib.crc32(text) != file.attrs["metadata_crc32"]:
             raise DamagedError(f"{path} is damaged: the checksum of its metadata does not match")
-        return json.loads(text) | {"format_version": version}
+        metadata = json.loads(text)
+        return metadata | {"format_version": version, "values": migrated(metadata["values"], version)}

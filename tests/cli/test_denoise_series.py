@@ -89,13 +89,6 @@ def test_a_series_resumes_to_the_same_bits_with_its_events():
     np.testing.assert_array_equal(np.load("whole.npy"), np.load("pieces.npy"))
 
 
-def test_a_run_that_stored_no_shots_goes_on_frame_by_frame():
-    from mpidict.compat.denoise_runs import conventions_of
-
-    assert conventions_of({"depth_by_voxels": True}).shots == conventions_of({}).shots == {}
-    assert conventions_of(None).shots is None
-
-
 def test_split_atoms_and_replicas_give_the_same_quality():
     nibabel.save(nibabel.Nifti1Image(NOISY[:, None].T, np.eye(4)), "in.nii.gz")
     options = ["denoise", "in.nii.gz", "--quality", "fast", "--train-patches", 4096]

@@ -49,7 +49,6 @@ def jobs(slurm, tmp_path_factory):
 
     submit("short", holding, ["--overwrite"], "denoise-196.sbatch", ["--time=3"])
     submit("signalled", holding)
-    submit("released", holding, script=Path(__file__).with_name("released-run.sbatch"))
     submit("killed", lambda folder: holding(folder) | {"SLURM_WAIT": "5"}, ["--checkpoint-every", 0])
     submit("starting", starting_slowly)
     submit("cancelled", holding)
@@ -58,7 +57,6 @@ def jobs(slurm, tmp_path_factory):
     slurm.call("scancel", "--batch", "--signal=USR1", jobs["starting"][1])
     for name, options in (
         ("signalled", ["--signal=USR1"]),
-        ("released", ["--signal=USR1"]),
         ("cancelled", []),
     ):
         held_pid(jobs[name][0])
@@ -78,9 +76,8 @@ def log(folder, job):
     return (folder / f"mpidict-{job}.out").read_text()
 
 
-@pytest.mark.parametrize("name", ["signalled", "released"])
-def test_a_signalled_job_saves_requeues_and_ends_as_an_unbroken_one(slurm, jobs, unbroken, name):
-    folder, job = jobs[name]
+def test_a_signalled_job_saves_requeues_and_ends_as_an_unbroken_one(slurm, jobs, unbroken):
+    folder, job = jobs["signalled"]
     assert slurm.outcome(job) == ("COMPLETED", 1), log(folder, job)
     assert_identical(folder / "run", unbroken)
     assert "starting on 2 ranks" in log(folder, job), "the requeue truncated the log"

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import mpidict
-from tests import launching
-from tests.compatibility.make_array_files import KEPT
+from tests.compatibility import make_array_files, make_series_files
 from tests.compatibility.observing import FREE_DEFAULTS, command_line, python_interface, recorded
 
-RELEASES = recorded("interface"), recorded("answers", KEPT)["interface"]
+RELEASES = [recorded("interface")]
+RELEASES += [recorded("answers", maker.KEPT)["interface"] for maker in (make_array_files, make_series_files)]
 ERRORS = ("ConvergenceWarning", "InputError")
 
 
@@ -66,8 +66,3 @@ def test_every_old_command_line_is_accepted(release, command):
 def test_every_named_topology_remains(topology):
     codes = mpidict.sparse_encode(np.eye(9), np.eye(9), 0.5, 1, n_agents=9, topology=topology)
     np.testing.assert_allclose(codes, np.eye(9) / 4, atol=1e-2)
-
-
-def test_copies_of_the_job_script_can_ask_for_the_library():
-    source = "from mpidict.network.launch import library_version as v; print(v())"
-    assert "MPI" in launching.finish(launching.start(["-c", source])).stdout

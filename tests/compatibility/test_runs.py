@@ -12,10 +12,11 @@ from tests.restarting import contents, invoke
 pytestmark = pytest.mark.usefixtures("among_inputs")
 
 RUNS = sorted(path.name for path in (KEPT / "runs").iterdir())
+DENOISING = [name for name in RUNS if name.startswith("denoise")]
 ROUNDING = 1e-6
 # Today's solver finishes a stopped run, so the answer agrees only as far as the run's tolerance makes it.
 # Each is above what a solver's tolerance moves that answer by, and below what a lost array of the state does.
-TOLERANCES = {"denoise-learning": 1.5e-3, "learn": 5e-2}
+TOLERANCES = {"learn": 5e-2}
 USUAL_TOLERANCE = 4e-3
 # These follow a fixed recursion, so all their state must agree.
 RECURSIONS = [name for name in RUNS if name.endswith(("paper", "l1", "linear", "regression"))]
@@ -64,7 +65,7 @@ def test_a_finished_run_gives_its_outputs_again(name):
     assert (run / "result.h5").read_bytes() == (KEPT / "runs" / name / "finished/result.h5").read_bytes()
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", [name for name in RUNS if name not in DENOISING])
 def test_a_stopped_run_goes_on_to_its_old_answer(name):
     old, run = put_back(name, "stopped")
     before = position(run)
@@ -76,9 +77,21 @@ def test_a_stopped_run_goes_on_to_its_old_answer(name):
     assert_completed(name, summary, old)
 
 
-def test_replicas_take_up_their_own_totals():
+@pytest.mark.parametrize("name", DENOISING)
+def test_a_stopped_denoising_keeps_its_finished_frames_and_ends_as_a_new_one(name):
+    old, _ = put_back(name, "stopped")
+    assert invoke(old["command"])[1]["resumed"]
+    resumed = {path: output(Path(path)) for path in old["outputs"]}
+    assert not invoke([*old["command"], "--overwrite"])[1]["resumed"]
+    for path, values in resumed.items():
+        is_finished = path == "out/pages.tif"
+        assert_close(values, old["outputs"][path] if is_finished else output(Path(path)), ROUNDING)
+
+
+def test_replicas_take_up_a_stopped_denoising():
     old, _ = put_back("denoise-replicas", "stopped")
-    assert_completed("denoise-replicas", launching.summary_of(*old["command"], "--replicas", 2, ranks=2), old)
+    assert launching.summary_of(*old["command"], "--replicas", 2, ranks=2)["resumed"]
+    assert_outputs(old, 0.03)
 
 
 @pytest.mark.parametrize("name", RUNS)

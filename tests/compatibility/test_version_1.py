@@ -72,4 +72,4 @@ def test_the_run_resumes_to_completion(tmp_path, name):
     shutil.copy(KEPT / name, tmp_path / "run")
     assert denoise(tmp_path, *SETTINGS.split())["resumed"]
     atoms = [contents(folder / "result.h5")[1]["dictionary"] for folder in (KEPT, tmp_path / "run")]
-    np.testing.assert_array_equal(*atoms)
+    assert np.array_equal(*atoms) == (name == "result.h5"), "the frame in progress is done again"

@@ -106,6 +106,6 @@ def test_writing_in_turn_gives_the_same_file_as_the_parallel_driver(written):
 def test_the_checksums_are_as_documented(written):
     with h5py.File(written / "together.h5") as file:
         text = bytes(file["metadata"][()])
-        assert (file.attrs["format_version"], file.attrs["metadata_crc32"]) == (1, zlib.crc32(text))
+        assert (file.attrs["format_version"], file.attrs["metadata_crc32"]) == (2, zlib.crc32(text))
         pieces = [[start, stop, zlib.crc32(file["rows"][start:stop])] for start, stop in ((0, 2), (2, 7))]
         assert json.loads(text)["arrays"] == {"rows": {"shape": [7, 10], "dtype": "<f8", "pieces": pieces}}

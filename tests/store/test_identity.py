@@ -163,7 +163,9 @@ def test_a_run_of_the_first_release_is_found_under_its_own_name(run, monkeypatch
     values["run"]["identity"]["inputs"]["image"] = hashlib.sha256(
         hashlib.sha256(content).digest()
     ).hexdigest()
-    write(folder / "checkpoint.h5", Ranks(), Snapshot(values, arrays))
+    with monkeypatch.context() as patch:
+        patch.setattr("mpidict.store.writing.FORMAT_VERSION", 1)
+        write(folder / "checkpoint.h5", Ranks(), Snapshot(values, arrays))
 
     with monkeypatch.context() as patch:
         patch.setattr(inputs, "_released_digest", lambda _: pytest.fail("no run has these settings"))

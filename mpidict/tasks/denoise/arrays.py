@@ -115,13 +115,12 @@ class NoisyArray:
     name: str
     source: ArraySource
     companions: Companions = Companions()
-    depth_by_voxels: bool = True
     shots: tuple[Shot, ...] = ()
 
     @cached_property
     def frames(self) -> Frames:
         source = self.source
-        geometry = Geometry.of(source.letters, source.shape, source.spacing, self.depth_by_voxels)
+        geometry = Geometry.of(source.letters, source.shape, source.spacing)
         return Frames(source.letters, source.shape, geometry, self.shots)
 
     @property

@@ -13,10 +13,9 @@ from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.denoise.blocks.homes import Homes
 from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.blocks.scheduler import Scheduler, count_teams
-from mpidict.tasks.denoise.blocks.tiling import TileMapping, TileSize, Tiling, extent, within
+from mpidict.tasks.denoise.blocks.tiling import TileMapping, Tiling, extent, within
 from mpidict.tasks.denoise.filters.groups import load_kernels
-from mpidict.tasks.denoise.filters.passes import Pass
-from mpidict.tasks.denoise.filters.schedule import LEAST_BATCH, Schedule, default_schedule, paper_schedule
+from mpidict.tasks.denoise.filters.schedule import Schedule, default_schedule, paper_schedule
 from mpidict.tasks.denoise.filters.sweep import TileSweep
 from mpidict.tasks.denoise.frame_learning import FrameLearning
 from mpidict.tasks.denoise.inputs import Inputs
@@ -49,7 +48,7 @@ class FrameJob:
         stored: "Archive | None",
     ) -> None:
         self._network, self._settings, self._inputs, self._store = network, settings, inputs, store
-        self._number, self._facts, method = number, inputs.frames[number], inputs.conventions.method
+        self._number, self._facts = number, inputs.frames[number]
         self._preparation: Preparation | None = None
         values = stored.values if stored else {}
 
@@ -71,14 +70,11 @@ class FrameJob:
                 "instead; for atoms that serve any frame, learn them with --time separate",
                 stacklevel=1,
             )
-        self._schedule = schedule = self._choose_schedule(findings.masked, values)
+        self._schedule = schedule = self._choose_schedule(findings.masked)
         self._halo = (*schedule.halo[:-2], *(margin * self._sensor.period for margin in schedule.halo[-2:]))
         images: list[NormalizedImage] = self._preparation.images if self._preparation else []
         self._learning = FrameLearning(network, settings, schedule, self._atoms, images)
-        self._tile_size = TileSize.from_json(values) if "tile_side" in values else self._facts.tile_size
-        if method:
-            self._tile_size = TileSize(method.tile_side)
-        self._tiling = Tiling(self._facts.shape, self._tile_size)
+        self._tiling = Tiling(self._facts.shape, self._facts.tile_size)
         areas = [math.prod(extent(self._tiling[index])) for index in range(len(self._tiling))]
         # Around holes and outside a region of interest, tiles differ too much in cost for a team to have only one.
         large_team = math.inf if findings.masked or findings.has_roi else _LARGE_TEAM
@@ -87,30 +83,17 @@ class FrameJob:
         self._crops = self._scatter_pixels() if findings.in_memory else {}
         if stored:
             self._learning.restore(stored)
-            # A file without these lists did its tiles in order.
-            done = values.get("tiles_done", [[0, values["tile"]]])
-            self._tiles.restore(
-                stored, done, values.get("open_tiles", [values["tile"]] * ("sweep" in values))
-            )
+            self._tiles.restore(stored, values["tiles_done"], values["open_tiles"])
         self.finished = self._tiles.finished
 
-    def _choose_schedule(self, masked: bool, stored: dict[str, Any]) -> Schedule:
+    def _choose_schedule(self, masked: bool) -> Schedule:
         settings, facts, noise, atoms = self._settings, self._facts, self._noise, self._atoms
         shape = self._sensor.folded_shape(facts.shape)
         pixels, patch = math.prod(shape[:-1]), atoms.patch_for(shape) if atoms else None
         settings = replace(settings, patch_size=patch[-1]) if patch and not facts.geometry.scene else settings
         if settings.preset:
             return paper_schedule(settings, pixels, noise.unit, self._network.n_agents == settings.atom_count)
-        if method := self._inputs.conventions.method:
-            return method.schedule(settings, pixels, noise, masked)
-        # A file that does not give the size of its batches had the least.
-        batch_size = stored.get("batch_size", LEAST_BATCH) if stored else None
-        schedule = default_schedule(
-            settings, replace(facts.geometry, lengths=shape[:-1]), noise, masked, patch, batch_size
-        )
-        if "passes" not in stored:
-            return schedule
-        return replace(schedule, passes=tuple(map(Pass.from_json, stored["passes"])))
+        return default_schedule(settings, replace(facts.geometry, lengths=shape[:-1]), noise, masked, patch)
 
     @property
     def record(self) -> dict[str, Any]:
@@ -120,7 +103,7 @@ class FrameJob:
             "noise": self._noise.describe(),
             "patch_size": self._schedule.size[-1],
             "patch_shape": self._schedule.size,
-            **self._tile_size.as_json(),
+            **self._facts.tile_size.as_json(),
             **({"scene": scene} if (scene := self._facts.geometry.scene) else {}),
         }
 
@@ -190,15 +173,10 @@ class FrameJob:
         return TileSweep(team, self._learning.dictionary, self._schedule, load, keep, stored)
 
     def snapshot(self) -> Snapshot:
-        tiles = self._tiles.snapshot()
         values = {
-            "tile": max(tiles.values["open_tiles"], default=len(self._tiles.done)),
-            **self._tile_size.as_json(),
             "alpha": self._schedule.training.alpha * self._noise.unit,
             "ridge": self._schedule.ridge,
-            "batch_size": self._schedule.training.batch_size,
             "sensor": asdict(self._sensor),
-            "noise": self._noise.as_json(),
-            "passes": [stage.as_json() for stage in self._schedule.passes],
+            "noise": asdict(self._noise),
         }
-        return self._learning.snapshot() | Snapshot(values) | tiles
+        return self._learning.snapshot() | Snapshot(values) | self._tiles.snapshot()

@@ -136,8 +136,7 @@ class FrameLearning:
     def restore(self, archive: "Archive") -> None:
         values = archive.values
         restore_learner(self._learner, archive)
-        self._objective, self._errors = values.get("objective", []), values.get("errors", [])
-        self._solver = values.get("solver", "admm")
+        self._objective, self._errors, self._solver = values["objective"], values["errors"], values["solver"]
 
 
 def _count_idle(network: Network, settings: DenoiseSettings, batch_size: int) -> int:

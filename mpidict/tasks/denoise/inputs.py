@@ -8,10 +8,9 @@ import numpy as np
 
 from mpidict.errors import InputError
 from mpidict.formats.arrays.encoding import IntegerRange
-from mpidict.tasks.denoise.blocks.frames import Geometry
+from mpidict.tasks.denoise.blocks.frames import Geometry, Shots
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
 from mpidict.tasks.denoise.blocks.tiling import Shape, TileMapping, TileSize
-from mpidict.tasks.denoise.conventions import Conventions
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.settings import PATCH_SIZES
 
@@ -94,6 +93,7 @@ class Inputs:
     noise : an estimate of the noise to use instead of making one.
     pure_noise : gives frames that hold only noise, from which to measure it.
     sigma_store : where the tiles of a map of the noise's standard deviation go, if one is wanted.
+    shots : the shots that some of the frames are, which a checkpoint records.
     load_report : loads the code that will draw the report, on the rank that will. It is called when a rank is idle.
     """
 
@@ -104,7 +104,7 @@ class Inputs:
     noise: NoiseEstimate | None = None
     pure_noise: Callable[[], Sequence[FrameSource]] = list
     sigma_store: TileMapping | None = None
-    conventions: Conventions = field(default_factory=Conventions)
+    shots: Shots = field(default_factory=dict)
     load_report: Callable[[], object] = lambda: None
 
 

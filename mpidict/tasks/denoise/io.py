@@ -13,10 +13,10 @@ from mpidict.network.layout import Layout
 from mpidict.network.ranks import Ranks
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
-from mpidict.tasks.denoise.conventions import Conventions
+from mpidict.tasks.denoise.files.framing import Framing
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Listing
 from mpidict.tasks.denoise.files.open_files import OpenFiles
-from mpidict.tasks.denoise.job import DenoiseJob, footprint
+from mpidict.tasks.denoise.job import DenoiseJob, fits_frames, footprint
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.plan import Plan, Workload
 
@@ -29,11 +29,11 @@ def plan(
     settings: DenoiseSettings,
     layout: Layout,
     world: Ranks,
-    conventions_of: Callable[[dict[str, Any] | None], Conventions],
+    framing_of: Callable[[dict[str, Any], bool], Framing],
 ) -> Plan:
     """The whole way from noisy files to denoised ones. Collective.
 
-    `conventions_of` is given the values of any stored run that is taken up.
+    `framing_of` is given the values of any stored run that is taken up, and whether they are its result.
     """
     listing, opened = world.on_root(lambda: Listing(files)), None
     layout = settings.layout(layout)
@@ -48,10 +48,8 @@ def plan(
     def open_files(directory: RunDirectory, stored: Archive | None) -> OpenFiles:
         nonlocal opened
         if opened is None:
-            opened = OpenFiles(
-                listing, files, settings, directory, conventions_of(stored.values if stored else None), world
-            )
-            _check_same_frames(opened, stored)
+            framing = framing_of(stored.values, stored.path == directory.result) if stored else Framing()
+            opened = OpenFiles(listing, files, settings, directory, framing, world)
         return opened
 
     def workload(directory: RunDirectory, stored: Archive | None) -> Workload:
@@ -73,6 +71,7 @@ def plan(
 
     def deliver(result: Archive, directory: RunDirectory, world: Ranks) -> dict[str, Any]:
         frames = open_files(directory, result)
+        _check_same_frames(frames, result)
         # Matplotlib is loaded while the root writes, if there was no time for that before.
         report = load_report()
         records, preview = frames.write(result, drawing_rank)
@@ -93,14 +92,12 @@ def plan(
     )
 
 
-def _check_same_frames(opened: OpenFiles, stored: Archive | None) -> None:
-    """A TIFF stack, say, is read as pages for one type of output and as a volume for another."""
-    for record, facts in zip(stored.values["pages"] if stored else (), opened.facts, strict=False):
-        if record and tuple(record["shape"]) != facts.shape:
-            raise InputError(
-                f"the stored run read {facts.name} in frames of shape {tuple(record['shape'])}, and for this "
-                f"output they are {facts.shape}; name an output of the earlier type, or pass --overwrite"
-            )
+def _check_same_frames(opened: OpenFiles, result: Archive) -> None:
+    """Refuse to put tiles together into other frames than they were cut from."""
+    if not fits_frames(result.values["pages"], opened.facts):
+        raise InputError(
+            f"{result.path} holds other frames than {opened.facts[0].name} is read as today; pass --overwrite"
+        )
 
 
 def _summary_of_time(frames: list[dict[str, Any]]) -> dict[str, Any]:
@@ -118,8 +115,7 @@ def _summary(result: Archive, records: list[dict[str, Any]], estimated: bool) ->
         if name in records[0]
     }
     summary["sigma_estimated"] = estimated
-    if "noise" in records[-1]:
-        summary["noise"] = records[-1]["noise"] + " (the last image's)" * (len(result.values["pages"]) > 1)
+    summary["noise"] = records[-1]["noise"] + " (the last image's)" * (len(result.values["pages"]) > 1)
     summary["atoms"], summary["patch_size"] = result.shapes["dictionary"][0], records[-1]["patch_size"]
     if result.values["objective"]:
         summary["objective"] = result.values["objective"][-1][1]

@@ -1,6 +1,7 @@
 """The whole denoising job: its frames, shared out among teams of replicas."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,13 +15,16 @@ from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.denoise.blocks.scheduler import Scheduler, count_teams
 from mpidict.tasks.denoise.blocks.tiling import TileMapping, TileSize, Tiling
 from mpidict.tasks.denoise.frame_job import FrameJob
-from mpidict.tasks.denoise.inputs import GivenAtoms, Inputs
+from mpidict.tasks.denoise.inputs import FrameFacts, GivenAtoms, Inputs
 from mpidict.tasks.denoise.settings import LARGEST_CUBE, DenoiseSettings
 from mpidict.tasks.footprint import dense_footprint
 
 if TYPE_CHECKING:
     from mpidict.store.reading import Archive
 
+# A checkpoint's frames in progress go on only under the method that began them, and are else begun again. Raise this
+# number with any change to what a frame's checkpoint holds or means.
+METHOD = 3
 # Learning takes at most as long as coding so many pixels does.
 _LEARNING_PIXELS = 2**16
 _LARGEST_DEFAULT_PATCH = 10
@@ -31,6 +35,12 @@ def footprint(settings: DenoiseSettings, atoms: GivenAtoms | None) -> Footprint:
     side = settings.patch_size or _LARGEST_DEFAULT_PATCH
     n_atoms, n_features = atoms.shape if atoms else (settings.atom_count, side**2)
     return dense_footprint(n_atoms, n_features, np.float32)
+
+
+def fits_frames(records: Sequence[Any], frames: Sequence[FrameFacts]) -> bool:
+    """Whether the frames that a stored run has begun, by their `records`, have the shapes of these `frames`."""
+    pairs = zip(records, frames, strict=False)
+    return len(records) <= len(frames) and all(tuple(old["shape"]) == new.shape for old, new in pairs if old)
 
 
 class DenoiseJob:
@@ -53,7 +63,7 @@ class DenoiseJob:
                 else f"a volume's patch size must be from 4 to {LARGEST_CUBE} voxels; got {settings.patch_size}"
             )
         split_atoms(settings.atom_count, network.n_agents)
-        self._network, self._store, self._conventions = network, store, inputs.conventions
+        self._network, self._store, self._inputs = network, store, inputs
         costs = [math.prod(shape) + min(math.prod(shape[:-1]), _LEARNING_PIXELS) for shape in shapes]
         self._frames = Scheduler(
             "page",
@@ -83,8 +93,8 @@ class DenoiseJob:
     def snapshot(self) -> Snapshot:
         records = self._frames.records
         frames: list[Any] = [records.get(frame) for frame in range(max(records) + 1)]
-        values = {"kind": "denoise", "pages": frames, "finished": self.finished} | self._conventions.as_json()
-        snapshot = self._frames.snapshot() | Snapshot(values)
+        values = {"kind": "denoise", "method": METHOD, "finished": self.finished}
+        snapshot = self._frames.snapshot() | Snapshot(values | {"pages": frames, "shots": self._inputs.shots})
         if not self.finished:
             return snapshot
 
@@ -96,11 +106,14 @@ class DenoiseJob:
         return snapshot | Snapshot({}, {} if self._last_tile is None else {"last_tile": self._last_tile})
 
     def restore(self, archive: "Archive") -> None:
-        values, latest = archive.values, len(archive.values["pages"]) - 1
+        values = archive.values
+        if not fits_frames(values["pages"], self._inputs.frames):
+            return
         self._frames.records = {frame: record for frame, record in enumerate(values["pages"]) if record}
-        # A file without these lists did its frames in order.
-        self._frames.restore(
-            archive, values.get("pages_done", [[0, latest]]), values.get("open_pages", [latest])
-        )
+        is_same_method = values["method"] == METHOD
+        self._frames.restore(archive, values["pages_done"], values["open_pages"] if is_same_method else [])
+        if not is_same_method:
+            # The result holds the state of the last frame, so that frame is done again even if it was finished.
+            self._frames.done.discard(len(self._shapes) - 1)
         if self.finished and self._network.world.is_root:
             self._last_tile = archive.read("last_tile")

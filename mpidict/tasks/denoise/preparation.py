@@ -55,12 +55,7 @@ def prepare_frame(
     is_shot = bool(facts.geometry.scene)
     surveyed = choose_regions(source, is_shot, in_pairs=is_shot)
     regions = [source[region] for region in surveyed]
-    method = inputs.conventions.method
-    sensor = (
-        Sensor(**stored.get("sensor", {}))
-        if stored or method
-        else find_sensor(regions, facts, settings.nodata)
-    )
+    sensor = Sensor(**stored["sensor"]) if stored else find_sensor(regions, facts, settings.nodata)
     if isinstance(source, Pixels) and sensor.period == 1:
         # The guess at the unknown pixels is made once, so that all tiles share it.
         source = sensor.marked(source).interpolated()
@@ -69,10 +64,8 @@ def prepare_frame(
         sample = sample_of(regions, sensor, facts.shape, is_shot)
     unit = nominal_peak(sample.regions[0].values) / 255 if settings.preset else None
     warnings: list[str] = []
-    if "noise" in stored:
+    if stored:
         noise = NoiseModel.from_json(stored["noise"])
-    elif method:
-        noise = method.noise(sample.regions[0], settings.sigma, unit)
     else:
         noise, warnings = _model_noise(inputs, number, settings, sample, sensor, source.masked, unit)
         warnings += [_solid_mask_warning(facts.name)] * has_solid_hole(regions, facts.shape)

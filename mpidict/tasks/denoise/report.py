@@ -16,7 +16,7 @@ _MOST_READ, _MOST_ATOMS, _MOST_COURSES = 4096, 400, 12
 def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Preview) -> None:
     """Draw the report of the last frame, to which the stored dictionary belongs."""
     run, n_atoms = result.values["run"]["summary"], result.shapes["dictionary"][0]
-    size, volume = record.get("patch_shape", [record["patch_size"]] * 2), len(preview.noisy) > 1
+    size, volume = record["patch_shape"], len(preview.noisy) > 1
     title = (
         f"{Path(record['file']).name}{' (middle)' * preview.cropped}:  σ = {record['sigma']:.3g},  "
         f"agents: {run['agents']},  ranks: {run['ranks']},  rounds: {run['rounds']:,}"
@@ -58,19 +58,17 @@ def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Pr
         for name, course in zip("PQR", preview.courses, strict=False):
             _plot_course(axes[name], course, preview.geometry.axes)
         _show_atoms(axes["D"], _most_used_atoms(result), n_atoms, size)
-        noise = NoiseModel.from_json(result.values["noise"]) if "noise" in result.values else None
+        noise = NoiseModel.from_json(result.values["noise"])
         _plot_level_function(axes["G"], noise, record["sigma"])
         _plot_spectrum(axes["H"], noise, preview.geometry.axes)
         _plot_learning(axes["E"], result.values["objective"])
-        _plot_coding(axes["F"], result.values["errors"], result.values.get("solver"), run["agents"])
+        _plot_coding(axes["F"], result.values["errors"], result.values["solver"], run["agents"])
 
 
 def _most_used_atoms(result: Archive) -> np.ndarray:
     """Of the first few thousand atoms, those whose codes had the most energy while they were learned."""
-    atoms = result.read("dictionary", slice(_MOST_READ))
-    if "learner/energy" in result.shapes:
-        atoms = atoms[np.argsort(-result.read("learner/energy", slice(_MOST_READ)), kind="stable")]
-    return atoms[:_MOST_ATOMS]
+    order = np.argsort(-result.read("learner/energy", slice(_MOST_READ)), kind="stable")
+    return result.read("dictionary", slice(_MOST_READ))[order[:_MOST_ATOMS]]
 
 
 def _show_atoms(axes: Any, atoms: np.ndarray, n_atoms: int, size: list[int]) -> None:
@@ -94,8 +92,8 @@ def _plot_course(axes: Any, course: Course, letters: str) -> None:
     axes.legend(fontsize=8, ncols=2)
 
 
-def _plot_level_function(axes: Any, noise: NoiseModel | None, sigma: float) -> None:
-    curves = noise.curves if noise else []
+def _plot_level_function(axes: Any, noise: NoiseModel, sigma: float) -> None:
+    curves = noise.curves
     colours = "rgb" if len(curves) == 3 else [f"C{n}" for n in range(10)]
     for curve, colour in zip(curves, colours, strict=False):
         means = np.linspace(curve.means[0], curve.means[-1], 200)
@@ -103,18 +101,18 @@ def _plot_level_function(axes: Any, noise: NoiseModel | None, sigma: float) -> N
     if not curves:
         axes.axhline(sigma)
         axes.set_xticks([])
-    limits = {limit.value for channel in (noise.limits if noise else ()) for limit in channel}
+    limits = {limit.value for channel in noise.limits for limit in channel}
     for value in limits if curves else ():
         axes.axvline(value, color="grey", linestyle=":")
-    by_place = bool(noise and (noise.level_map or noise.given_level))
+    by_place = bool(noise.level_map or noise.given_level)
     title = "Noise by intensity" + ", clipped" * bool(limits) + ", at a typical place" * by_place
     axes.set(title=title, xlabel="intensity" if curves else "any intensity", ylabel="standard deviation")
     axes.set_ylim(0, None if curves else 2 * sigma or 1)
 
 
-def _plot_spectrum(axes: Any, noise: NoiseModel | None, space: str) -> None:
+def _plot_spectrum(axes: Any, noise: NoiseModel, space: str) -> None:
     """The amplitude of the first channel's noise at the frequencies along each axis of the image."""
-    if noise and noise.amplitude_spectrum:
+    if noise.amplitude_spectrum:
         amplitudes = np.array(noise.amplitude_spectrum[0])
         for axis, letter in enumerate(space[-amplitudes.ndim :]):
             along = np.moveaxis(amplitudes, axis, 0).reshape(amplitudes.shape[axis], -1)[:, 0]
@@ -122,7 +120,7 @@ def _plot_spectrum(axes: Any, noise: NoiseModel | None, space: str) -> None:
         axes.legend(fontsize=8, ncols=3, loc="upper right")
     else:
         axes.axhline(1)
-    title = "Noise by frequency" + ": white" * (not noise or noise.kind != "correlated")
+    title = "Noise by frequency" + ": white" * (noise.kind != "correlated")
     axes.set(title=title, xlabel="cycles a pixel", ylabel="relative level", xlim=(0, 0.5), ylim=(0, 1.4))
 
 
@@ -135,7 +133,7 @@ def _plot_learning(axes: Any, objective: list[list[float]]) -> None:
     axes.locator_params("x", nbins=5)
 
 
-def _plot_coding(axes: Any, errors: list[list[float]], solver: str | None, agents: int) -> None:
+def _plot_coding(axes: Any, errors: list[list[float]], solver: str, agents: int) -> None:
     if not errors:
         several = "Every sample took one lap" if solver == "relay" else "No stopping test was run"
         _remark(axes, "One agent solves directly,\nwith no rounds" if agents == 1 else several)

@@ -13,7 +13,7 @@ from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.novelty.copies import Copies, CopyFinder
-from mpidict.tasks.novelty.learner import StreamLearner
+from mpidict.tasks.novelty.learner import AtomRule, StreamLearner
 from mpidict.tasks.novelty.pooling import knn_graph, pool, runs
 from mpidict.tasks.novelty.seeding import GrowthRule
 from mpidict.tasks.novelty.settings import NoveltySettings
@@ -22,10 +22,6 @@ from mpidict.tasks.novelty.stream import DocumentBlock
 from mpidict.tasks.novelty.tokenizers import TOKENIZER
 from mpidict.tasks.novelty.topics import find_topics
 from mpidict.tasks.novelty.vocabulary import TfidfMatrix, Vocabulary
-
-# A stored detector keeps the revision that made it, and so its answers. The first looks for no copies,
-# and has the distributed method's `FIRST_ATOM_RULE`.
-REVISION = 2
 
 _HELD_OUT = 4  # every fourth original of a block is scored once more before it is learned
 _TAIL = 0.1  # the share of held-out documents that count as badly explained
@@ -62,11 +58,16 @@ class Detector:
     """
 
     def __init__(
-        self, layout: Layout, settings: NoveltySettings, vocabulary: Vocabulary, revision: int = REVISION
+        self, layout: Layout, settings: NoveltySettings, vocabulary: Vocabulary, rule: AtomRule | None = None
     ) -> None:
-        self.layout, self.settings, self.vocabulary, self.revision = layout, settings, vocabulary, revision
-        self.learner = _make_learner(settings, layout, revision)
-        self.copy_finder = CopyFinder.empty() if revision > 1 and not settings.preset else None
+        self.layout, self.settings, self.vocabulary, self.rule = (
+            layout,
+            settings,
+            vocabulary,
+            rule or AtomRule(),
+        )
+        self.learner = _make_learner(settings, layout, self.rule)
+        self.copy_finder = None if settings.preset else CopyFinder.empty()
         self.calibration = np.zeros(0)
         self.blocks = 0
 
@@ -79,7 +80,7 @@ class Detector:
         if not len(self.calibration):
             return 1 - _LEAST_EXPLAINED if self.copy_finder and self.learner.n_atoms else 1.0
         explained = _MARGIN * float(np.quantile(1 - self.calibration, _TAIL))
-        if self.revision > 1:  # copies can leave few scores, and their tail is then uncertain
+        if self.copy_finder:  # copies can leave few scores, and their tail is then uncertain
             explained *= min(1, (1 + _FEW / _CALIBRATION) / (1 + _FEW / len(self.calibration)))
         # What no atom explains at all is novel, even if the held-out documents fared no better.
         return round(1 - max(explained, _LEAST_EXPLAINED), _DIGITS)
@@ -202,7 +203,7 @@ class Detector:
         ]
 
 
-def _make_learner(settings: NoveltySettings, layout: Layout, revision: int) -> StreamLearner:
+def _make_learner(settings: NoveltySettings, layout: Layout, rule: AtomRule) -> StreamLearner:
     """Each kind is imported on demand: a rank whose agents have one atom each never loads Numba."""
     growth, penalty = GrowthRule(settings.atom_limit), settings.penalty
     if not settings.is_distributed:
@@ -215,11 +216,9 @@ def _make_learner(settings: NoveltySettings, layout: Layout, revision: int) -> S
         from mpidict.tasks.novelty.atom_per_agent import AtomPerAgentLearner
 
         return AtomPerAgentLearner(loss, penalty, solver, layout, growth.limit)
-    from mpidict.tasks.novelty.growing import ATOM_RULE, FIRST_ATOM_RULE, GrowingLearner
+    from mpidict.tasks.novelty.growing import GrowingLearner
 
-    return GrowingLearner(
-        loss, penalty, solver, growth, settings.seed, ATOM_RULE if revision > 1 else FIRST_ATOM_RULE
-    )
+    return GrowingLearner(loss, penalty, solver, growth, settings.seed, rule)
 
 
 def _find_copies(

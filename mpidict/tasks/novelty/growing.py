@@ -4,7 +4,7 @@ Atoms are non-negative, of unit length and sparse. Atom i of the dictionary is a
 a cyclic distribution under which no atom ever changes its agent.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -26,37 +26,12 @@ from mpidict.tasks.novelty.csr import (
     with_rows,
     with_values,
 )
-from mpidict.tasks.novelty.learner import StreamLearner
+from mpidict.tasks.novelty.learner import AtomRule, StreamLearner
 from mpidict.tasks.novelty.screening import ScreenedProblem
 from mpidict.tasks.novelty.seeding import GrowthRule, decayed, with_zeros, worst_explained
 from mpidict.tasks.novelty.steps import Steps, StepState, chunks
 
 _BATCH = 256  # documents
-
-
-@dataclass(frozen=True)
-class AtomRule:
-    """How atoms are learned and scored against.
-
-    Attributes
-    ----------
-    terms : the most that an atom has. Dual vectors grow in proportion.
-    reweighted : whether atoms follow the TF-IDF as it changes. A topic that once filled the stream had little
-        weight on its own terms then, and would go on explaining its documents badly.
-    learning_alpha : the factor on γ while learning, so that only the documents near an atom move it.
-    atom_power, document_power : of their entries while scoring. Below 1, a document is explained by sharing
-        many terms with atoms, and less by a name or two.
-    """
-
-    terms: int
-    reweighted: bool
-    learning_alpha: float
-    atom_power: float
-    document_power: float
-
-
-ATOM_RULE = AtomRule(terms=128, reweighted=True, learning_alpha=2, atom_power=1 / 3, document_power=0.7)
-FIRST_ATOM_RULE = AtomRule(terms=64, reweighted=False, learning_alpha=1, atom_power=1, document_power=1)
 
 
 class GrowingLearner(StreamLearner):

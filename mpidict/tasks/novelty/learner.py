@@ -1,6 +1,7 @@
 """What the learners of a stream of documents have in common."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,27 @@ from scipy.sparse import csr_array
 
 from mpidict.network.network import Network
 from mpidict.tasks.novelty.steps import Steps, StepState
+
+
+@dataclass(frozen=True)
+class AtomRule:
+    """How the distributed method's atoms are learned and scored against. A stored detector keeps its own rule.
+
+    Attributes
+    ----------
+    terms : the most that an atom has. Dual vectors grow in proportion.
+    reweighted : whether atoms follow the TF-IDF as it changes. A topic that once filled the stream had little
+        weight on its own terms then, and would go on explaining its documents badly.
+    learning_alpha : the factor on γ while learning, so that only the documents near an atom move it.
+    atom_power, document_power : the powers of their entries while scoring. Below 1, a document is explained by
+        sharing many terms with atoms, and less by a name or two.
+    """
+
+    terms: int = 128
+    reweighted: bool = True
+    learning_alpha: float = 2
+    atom_power: float = 1 / 3
+    document_power: float = 0.7
 
 
 class StreamLearner(ABC):

@@ -5,6 +5,7 @@ A file's snapshot is global, so any layout can restore it. A pickle's is one ran
 
 import json
 import warnings
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
 from mpidict.store.snapshot import RowBlock, Snapshot
+from mpidict.tasks.novelty.copies import CopyFinder
 from mpidict.tasks.novelty.csr import widened
 from mpidict.tasks.novelty.cyclic import CyclicRows
-from mpidict.tasks.novelty.detector import REVISION, Detector
+from mpidict.tasks.novelty.detector import Detector
+from mpidict.tasks.novelty.learner import AtomRule
 from mpidict.tasks.novelty.settings import NoveltySettings
 from mpidict.tasks.novelty.steps import StepState
 from mpidict.tasks.novelty.tokenizers import TOKENIZER
@@ -89,7 +92,7 @@ def _replicated(detector: Detector) -> Snapshot:
             "blocks_seen": detector.blocks,
             "learner_steps": detector.learner.steps,
             "tokenizer": vocabulary.tokenizer,
-            "revision": detector.revision,
+            "atom_rule": asdict(detector.rule),
         },
         {
             "vocabulary/words": pack_strings(list(vocabulary.columns)),
@@ -154,8 +157,7 @@ def restore_local(snapshot: Snapshot) -> Detector:
 
 def _restore_replicated(archive: "Archive | Snapshot", layout: Layout, settings: NoveltySettings) -> Detector:
     values = archive.values
-    tokenizer, revision = values.get("tokenizer", 1), values.get("revision", 1)
-    if tokenizer > TOKENIZER or revision > REVISION:
+    if values["tokenizer"] > TOKENIZER:
         raise InputError("this detector was made by a later release of mpidict; upgrade to use it")
     vocabulary = Vocabulary(
         frozenset(unpack_strings(archive, "vocabulary/stop_words")),
@@ -163,13 +165,12 @@ def _restore_replicated(archive: "Archive | Snapshot", layout: Layout, settings:
         {word: column for column, word in enumerate(unpack_strings(archive, "vocabulary/words"))},
         archive.read("vocabulary/frequencies"),
         values["documents_seen"],
-        tokenizer,
+        values["tokenizer"],
     )
-    detector = Detector(layout, settings, vocabulary, revision)
-    if revision > 1:
+    detector = Detector(layout, settings, vocabulary, AtomRule(**values["atom_rule"]))
+    if detector.rule.reweighted:
         detector.learner.term_weights = archive.read("learner/term_weights")
-    if detector.copy_finder:
-        detector.copy_finder.signatures = archive.read("signatures")
+    detector.copy_finder = CopyFinder(archive.read("signatures")) if "signatures" in archive.shapes else None
     detector.blocks, detector.calibration = values["blocks_seen"], archive.read("calibration")
     detector.learner.steps = values["learner_steps"]
     return detector

@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 from mpidict.network.ranks import Ranks, split_evenly
 from mpidict.tasks.denoise.blocks.homes import Homes
 from mpidict.tasks.denoise.blocks.scheduler import assign, count_teams
-from mpidict.tasks.denoise.frame_job import FrameJob
 from tests import launching
 from tests.references import noisy_photo
-from tests.restarting import contents, invoke, small_run
+from tests.restarting import contents, invoke
 
 COMMAND = "denoise noisy.npy --quality fast --sigma 25 --train-patches 2048 --quiet"
 
@@ -137,21 +136,3 @@ def test_teams_are_within_a_tenth_of_an_even_share(costs, replicas, parts_each):
 def test_large_teams_may_have_one_part_each():
     assert count_teams([5] * 8, np.arange(0, 65, 2), parts_each=4, large_team=8) == 8
     assert count_teams([5] * 8, np.arange(0, 65, 2), parts_each=4) == 2
-
-
-def test_a_stored_run_that_gives_no_batch_size_goes_on_with_the_least(tmp_path, monkeypatch):
-    def without_batch_size(job, real=FrameJob.snapshot):
-        del (snapshot := real(job)).values["batch_size"]
-        return snapshot
-
-    assert invoke(small_run(tmp_path, "unbroken"))[0] == 0
-    with monkeypatch.context() as patch:
-        patch.setattr(FrameJob, "snapshot", without_batch_size)
-        while invoke(small_run(tmp_path, "resumed"), stop=True)[0]:
-            if contents(tmp_path / "resumed/checkpoint.h5")[0]["learner_steps"]:
-                break
-    monkeypatch.setattr("mpidict.tasks.denoise.filters.schedule._ENOUGH_BATCHES", 2)
-    for name, batch_size in (("resumed", 512), ("new", 1024)):
-        assert invoke(small_run(tmp_path, name))[0] == 0
-        assert contents(tmp_path / name / "result.h5")[0]["batch_size"] == batch_size
-    np.testing.assert_array_equal(np.load(tmp_path / "resumed.npy"), np.load(tmp_path / "unbroken.npy"))

@@ -27,6 +27,10 @@ class Shot(NamedTuple):
     scene: str | None
 
 
+# The shots of each series of a run, under the numbers of its file and its image, as in "0/0".
+Shots = dict[str, tuple[Shot, ...]]
+
+
 @dataclass(frozen=True)
 class Geometry:
     """The named `axes` along which a frame's patches extend, and the frame's `lengths` along them.
@@ -41,15 +45,13 @@ class Geometry:
     scene: str | None = None
 
     @classmethod
-    def of(
-        cls, axes: str, shape: Shape, spacing: dict[str, float], depth_by_voxels: bool = True
-    ) -> "Geometry":
-        """The geometry of an array's frames. With `depth_by_voxels` the thickest slices, rather than Z, come first."""
+    def of(cls, axes: str, shape: Shape, spacing: dict[str, float]) -> "Geometry":
+        """The geometry of an array's frames. The axis of the thickest slices comes first, or else Z."""
         lengths, depth = dict(zip(axes, shape, strict=True)), "Z"
         if lengths.get("Z", 1) == 1:
             return cls("YX", (lengths["Y"], lengths["X"]))
         is_known = all(spacing.get(axis, 0) > 0 for axis in "ZYX")
-        if depth_by_voxels and is_known and min(lengths["Y"], lengths["X"]) > 1:
+        if is_known and min(lengths["Y"], lengths["X"]) > 1:
             thickest = max("ZYX", key=spacing.__getitem__)
             depth = thickest if spacing[thickest] > _CLEARLY_THICKER * spacing["Z"] else "Z"
         plane = "ZYX".replace(depth, "")

@@ -53,7 +53,7 @@ class TileSize(NamedTuple):
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "TileSize":
-        return cls(stored.get("tile_side", TILE), stored.get("tile_times", 0), stored.get("tile_overlap", 0))
+        return cls(stored["tile_side"], stored.get("tile_times", 0), stored.get("tile_overlap", 0))
 
 
 def tile_side(shape: Sequence[int]) -> int:

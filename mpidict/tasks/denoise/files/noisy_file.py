@@ -18,7 +18,7 @@ from mpidict.formats.arrays.trial import try_sink
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.denoise.arrays import Companions, NoisyArray
 from mpidict.tasks.denoise.blocks.frames import Shot
-from mpidict.tasks.denoise.conventions import Conventions
+from mpidict.tasks.denoise.files.framing import Framing
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Item
 from mpidict.tasks.denoise.files.opening import open_beside, open_images
 from mpidict.tasks.denoise.files.output import TiledArray, copied, output_bytes, staged_bytes, write_arrays
@@ -42,9 +42,9 @@ class NoisyFile:
     places : the number of the image, and of its frame, for each frame of the file.
     """
 
-    def __init__(self, item: Item, files: DenoiseFiles, conventions: Conventions, flat: bool) -> None:
+    def __init__(self, item: Item, files: DenoiseFiles, framing: Framing, flat: bool) -> None:
         self._item, self._files, self._name = item, files, str(item.source or "demo")
-        sources = open_images(item, files, conventions, flat)
+        sources = open_images(item, files, framing, flat)
         roles = {"mask": "the mask", "roi": "the region of interest", "sigma": "the map of sigma"}
         locations = {"mask": item.mask, "roi": item.roi, "sigma": item.sigma_map}
         self._roles = {key: f"{roles[key]} {location}" for key, location in locations.items()}
@@ -54,12 +54,7 @@ class NoisyFile:
             if location
         }
         self.images = [
-            NoisyArray(
-                self._name,
-                source,
-                Companions(**{key: own[n] for key, own in beside.items()}),
-                conventions.depth_by_voxels,
-            )
+            framing.array_type(self._name, source, Companions(**{key: own[n] for key, own in beside.items()}))
             for n, source in enumerate(sources)
         ]
         self.places = self._list_places()
@@ -86,7 +81,7 @@ class NoisyFile:
         self.results = [result.with_shots(own) for result, own in zip(self.results, shots, strict=True)]
         self.places = self._list_places()
 
-    def check(self, scratch: Path, advise: bool) -> list[bool]:
+    def check(self, scratch: Path) -> list[bool]:
         """Refuse now whatever would fail later. Returns which images lack some values.
 
         That list is for `open_outputs`, and is made only where the outputs depend on it.
@@ -115,9 +110,7 @@ class NoisyFile:
                     f"cannot write {self._sigma_sink.path}: a map of sigma needs floating point; use .tif or .npy"
                 )
             try_sink(self._sigma_sink, self._sigma_maps(), scratch)
-        lost_in_output = try_sink(self._sink, [result.like for result in self.results], scratch)
-        if advise:
-            self._advise(lost_in_output)
+        self._advise(try_sink(self._sink, [result.like for result in self.results], scratch))
         return missing
 
     def _advise(self, lost: list[str]) -> None:

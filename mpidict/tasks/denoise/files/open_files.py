@@ -1,7 +1,6 @@
 """The files of a denoise run while it works: their frames to read, and their outputs to write."""
 
 import itertools
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -16,11 +15,11 @@ from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
 from mpidict.store.tiles import TileStore
 from mpidict.tasks.denoise.arrays import NoisyArray, described
-from mpidict.tasks.denoise.blocks.frames import Shot, axes_of_noise
+from mpidict.tasks.denoise.blocks.frames import Shots, axes_of_noise
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
 from mpidict.tasks.denoise.blocks.tiling import TileSize, Tiling
-from mpidict.tasks.denoise.conventions import Conventions
 from mpidict.tasks.denoise.files.disk import check_room
+from mpidict.tasks.denoise.files.framing import Framing
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Listing
 from mpidict.tasks.denoise.files.noisy_file import NoisyFile
 from mpidict.tasks.denoise.files.result import StoredTiles
@@ -52,10 +51,10 @@ class OpenFiles:
         files: DenoiseFiles,
         settings: DenoiseSettings,
         directory: RunDirectory,
-        conventions: Conventions,
+        framing: Framing,
         world: Ranks,
     ) -> None:
-        self._listing, self._files, self._conventions, self._world = listing, files, conventions, world
+        self._listing, self._files, self._framing, self._world = listing, files, framing, world
         self._scratch = directory.scratch
         self._store, self._sigma_store = (
             TileStore(directory.spool),
@@ -64,8 +63,7 @@ class OpenFiles:
         self._atoms = _stored_atoms(Archive(files.dictionary, world)) if files.dictionary else None
         # Each of these serves only flat frames.
         self._flat = bool(
-            conventions.method
-            or settings.preset
+            settings.preset
             or (settings.patch_size or 0) > LARGEST_CUBE
             or (self._atoms and not self._atoms.scene and len(self._atoms.patch or ()) != 3)
             or not world.on_root(
@@ -99,7 +97,7 @@ class OpenFiles:
 
     def _join_into_shots(self, time: str) -> None:
         """Find the shots of each series, unless the run has begun with some. Pictures have no axis of time."""
-        stored, shots = self._conventions.shots, dict[str, tuple[Shot, ...]]()
+        stored, shots = self._framing.shots, Shots()
         for number, file in self._on_disk.items():
             own = {
                 f"{number}/{n}": find_shots(image, time, self._world)
@@ -109,21 +107,21 @@ class OpenFiles:
             }
             file.join_into_shots(list(own.values()))
             shots |= {key: some for key, some in own.items() if some}
-        self._conventions = replace(self._conventions, shots=shots)
+        self._shots = shots
 
     @property
     def has_series(self) -> bool:
         return any(image.frames.times > 1 for file in self._on_disk.values() for image in file.images)
 
     def _check(self, number: int) -> _Checked:
-        file = NoisyFile(self._listing.items[number], self._files, self._conventions, self._flat)
-        missing = file.check(self._scratch / f"trial-{number}", advise=not self._conventions.method)
+        file = NoisyFile(self._listing.items[number], self._files, self._framing, self._flat)
+        missing = file.check(self._scratch / f"trial-{number}")
         # Nothing is left to prepare in a picture that gets no noise, so it need not be decoded again.
         self._held = {number: file} if file.in_memory and not self._files.add_noise else {}
         return _Checked(number, file.in_memory, file.facts, missing)
 
     def _open(self, number: int) -> NoisyFile:
-        file = NoisyFile(self._listing.items[number], self._files, self._conventions, self._flat)
+        file = NoisyFile(self._listing.items[number], self._files, self._framing, self._flat)
         file.open_outputs(self._checked[number].missing)
         return file
 
@@ -156,7 +154,7 @@ class OpenFiles:
             atoms=self._atoms,
             pure_noise=lambda: _frames_of(self._pure_noise),
             sigma_store=self._sigma_store if self._files.save_sigma else None,
-            conventions=self._conventions,
+            shots=self._shots,
         )
 
     def _place(self, frame: int) -> tuple[int, int]:
@@ -172,9 +170,7 @@ class OpenFiles:
     @cached_property
     def _training(self) -> list[NoisyArray]:
         axes = self._files.axes if any(frame.geometry.across for frame in self.facts) else None
-        prefer = (
-            Prefer.ARRAYS if axes else Prefer.PICTURES if self._conventions.method else Prefer.AS_DECLARED
-        )
+        prefer = Prefer.ARRAYS if axes else Prefer.AS_DECLARED
         return [
             array
             for location in self._listing.training
@@ -199,9 +195,7 @@ class OpenFiles:
             if not source.in_memory:
                 own = axes_of_noise(axes, len(source.shape)) if axes and is_noise else axes
                 source = described(source, own, self._files.voxel_size if is_noise else None, str(location))
-            arrays.append(
-                NoisyArray(str(location), source, depth_by_voxels=self._conventions.depth_by_voxels)
-            )
+            arrays.append(NoisyArray(str(location), source))
         return arrays
 
     def __setitem__(self, numbers: tuple[int, int], values: np.ndarray) -> None:
@@ -271,7 +265,7 @@ def _stored_atoms(archive: Archive) -> GivenAtoms:
     if len(archive.shapes.get("dictionary", ())) != 2:
         raise InputError(f"{archive.path} holds no dictionary of patches")
     last = archive.values["pages"][-1] if archive.values["kind"] == "denoise" else None
-    patch = last and tuple(last.get("patch_shape", [last["patch_size"]] * 2))
+    patch = last and tuple(last["patch_shape"])
     return GivenAtoms(
         archive.shapes["dictionary"], partial(archive.read, "dictionary"), patch, last and last.get("scene")
     )

@@ -22,7 +22,7 @@ from mpidict.formats.arrays.pictures.sources import as_mask, page_source
 from mpidict.formats.arrays.source import ArraySource, Box, Location
 from mpidict.formats.arrays.tiff_output import OME_SUFFIXES
 from mpidict.tasks.denoise.arrays import aligned, described
-from mpidict.tasks.denoise.conventions import Conventions
+from mpidict.tasks.denoise.files.framing import Framing
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Item
 
 _PICTURE_AXES = (None, "YX", "YXC")
@@ -37,14 +37,13 @@ def demo_image() -> np.ndarray:
     return np.rint(camera()[20:404, 60:444].reshape(128, 3, 128, 3).mean(axis=(1, 3))).astype(np.uint8)
 
 
-def open_images(item: Item, files: DenoiseFiles, conventions: Conventions, flat: bool) -> list[ArraySource]:
+def open_images(item: Item, files: DenoiseFiles, framing: Framing, flat: bool) -> list[ArraySource]:
     """The images of an `item`. In a run that serves only `flat` frames, a TIFF stack stays pages if it can."""
     axes, location, name = files.axes, item.source, str(item.source or "the demo")
     if location is None:
         sources = [page_source(page_from_array(demo_image()))]
     else:
-        sources = _open(location, _preference(item, axes, flat), axes)
-        sources = conventions.reread(sources, location) if conventions.reread else sources
+        sources = framing.reread(_open(location, _preference(item, axes, flat), axes), location)
     if sources[0].format != PICTURE:
         return [described(source, axes, files.voxel_size, name) for source in sources]
     if not _fits_pictures(sources, axes):

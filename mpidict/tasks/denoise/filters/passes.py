@@ -4,7 +4,7 @@ Those for images were tuned on Train400. docs/benchmarks.md says what is known o
 """
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from mpidict.tasks.denoise.blocks.frames import Geometry
@@ -72,19 +72,6 @@ class Pass:
         if self.method != "patches":
             return 1 / 4**self.scale
         return self.group**0.8 / math.prod(self.stride) / 4**self.scale / (6 if self.noise_share else 1)
-
-    def as_json(self) -> dict[str, Any]:
-        return {
-            "grain" if name == "noisy_weight_in_matching" else name: value
-            for name, value in asdict(self).items()
-        }
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Pass":
-        facts = {
-            "noisy_weight_in_matching" if name == "grain" else name: value for name, value in stored.items()
-        }
-        return replace(cls(**facts), size=tuple(stored["size"]), stride=tuple(stored["stride"]))
 
 
 class _Row(NamedTuple):

@@ -39,7 +39,7 @@ _FAINT_SHARES, _ESTIMATED_SHARE = {"best": 0.94, "fast": 0.87}, 0.95
 _MOST_TRAINING_PATCHES = {"best": 2**17, "fast": 2**15}
 # A training batch has from the first to the second number of samples. It grows once there are enough batches, since
 # more of them would learn no better and replicas wait for each other after each.
-LEAST_BATCH, _LARGEST_BATCH, _ENOUGH_BATCHES = 512, 2048, 64
+_LEAST_BATCH, _LARGEST_BATCH, _ENOUGH_BATCHES = 512, 2048, 64
 
 
 @dataclass(frozen=True)
@@ -81,16 +81,15 @@ def default_schedule(
     noise: NoiseModel,
     masked: bool,
     patch: Shape | None,
-    batch_size: int | None = None,
 ) -> Schedule:
     """The schedule for a frame that has this `noise`.
 
-    Atoms that are given bring the shape of their `patch`. A run that resumes brings the `batch_size` of its learning.
+    Atoms that are given bring the shape of their `patch`.
     """
     size = patch or _patch_shape(settings.patch_size, geometry, noise.snr)
     if geometry.scene == STILL and settings.train_patches is None:
         settings = replace(settings, train_patches=min(_MOST_COURSES, 2 * math.prod(geometry.lengths)))
-    schedule = learning_only(settings, math.prod(geometry.lengths), size, noise, masked, batch_size)
+    schedule = _learning_only(settings, math.prod(geometry.lengths), size, noise, masked)
     if not noise.unit:
         return replace(schedule, training=replace(schedule.training, batches=0), halo=geometry.along(0, 0))
     best, correlated = settings.quality == "best", noise.kind == "correlated"
@@ -104,7 +103,7 @@ def default_schedule(
     if geometry.scene:
         passes[:1] = replace(passes[0], finds_events=True), replace(passes[0], events_only=True)
     if masked:
-        passes[:0] = filling_passes(table(best, snr=0)[0], noise.snr, best)
+        passes[:0] = _filling_passes(table(best, snr=0)[0], noise.snr, best)
     # The passes of `best` remove white noise better at low frequencies than those on a coarser copy do.
     scales = len(noise.coarse_sigmas) if correlated or not (best or geometry.scene) else 0
     for scale in range(1, scales + 1):
@@ -138,13 +137,8 @@ def _low_noise_sigma_factor(settings: DenoiseSettings, snr: float) -> float:
     return float(np.interp(snr, [FAINT_NOISE - 1, VERY_FAINT_NOISE], [1, least]))
 
 
-def learning_only(
-    settings: DenoiseSettings,
-    pixels: int,
-    size: Shape,
-    noise: NoiseModel,
-    masked: bool,
-    batch_size: int | None,
+def _learning_only(
+    settings: DenoiseSettings, pixels: int, size: Shape, noise: NoiseModel, masked: bool
 ) -> Schedule:
     """A schedule with no passes yet."""
     alpha = _ALPHA if settings.alpha is None else settings.alpha / (noise.unit or 1)
@@ -153,7 +147,7 @@ def learning_only(
     patches = settings.train_patches
     if patches is None:
         patches = int(np.clip(2 * pixels, 4096, _MOST_TRAINING_PATCHES[settings.quality]))
-    batch_size = batch_size or int(np.clip(patches // _ENOUGH_BATCHES, LEAST_BATCH, _LARGEST_BATCH))
+    batch_size = int(np.clip(patches // _ENOUGH_BATCHES, _LEAST_BATCH, _LARGEST_BATCH))
     batch_size = min(batch_size, max(patches, 1))
     solver = settings.solver.over(SolverSettings(tol=DEFAULT_TOL))
     training = TrainingStage(
@@ -168,7 +162,7 @@ def learning_only(
     return Schedule(size, alpha, ridge, solver, training, passes=())
 
 
-def filling_passes(first: Pass, snr: float, best: bool) -> list[Pass]:
+def _filling_passes(first: Pass, snr: float, best: bool) -> list[Pass]:
     """Holes are filled by denoising around them ever more lightly."""
     levels = np.geomspace(max(1, snr * 0.4), max(1, snr * 0.04), 16 if best else 8)
     return [replace(first, level=level, holes_only=True) for level in levels.tolist()]

@@ -1,6 +1,6 @@
 """The model of a frame's noise, and the way from its pixels to values whose noise is white and of unit variance."""
 
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,14 +12,6 @@ from mpidict.tasks.denoise.noise.stabilizing import Stabilizer, VarianceCurve
 
 # With fewer photons than this in a typical pixel, smoothing their square root loses a part of them.
 _FEW_COUNTS = 6
-# These attributes have other names in stored files.
-_STORED_NAMES = {
-    "snr": "contrast",
-    "signal_axes": "kept",
-    "removed_share": "share",
-    "coarse_sigmas": "coarse",
-    "amplitude_spectrum": "shape",
-}
 
 
 @dataclass(frozen=True)
@@ -67,17 +59,13 @@ class NoiseModel:
     channel_sigmas: list[float] = field(default_factory=list)
     floor_scale: float = 0.0
 
-    def as_json(self) -> dict[str, Any]:
-        return {_STORED_NAMES.get(name, name): value for name, value in asdict(self).items()}
-
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
-        keys = {one.name: _STORED_NAMES.get(one.name, one.name) for one in fields(cls)}
         return replace(
-            cls(**{name: stored[key] for name, key in keys.items() if key in stored}),
+            cls(**stored),
             curves=[VarianceCurve(**curve) for curve in stored["curves"]],
             limits=[[Limit(**limit) for limit in channel] for channel in stored["limits"]],
-            level_map=LevelMap(**stored["level_map"]) if stored.get("level_map") else None,
+            level_map=LevelMap(**stored["level_map"]) if stored["level_map"] else None,
         )
 
     @cached_property
