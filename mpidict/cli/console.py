@@ -2,9 +2,9 @@
 
 import json
 import logging
-import math
+import shutil
 import sys
-import time
+import threading
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self
@@ -20,9 +20,7 @@ class Console(logging.Handler):
         self._world, self._quiet, self._as_json = world, quiet, as_json
         self._catcher = warnings.catch_warnings()
         self.warnings: list[str] = []
-        self._early: list[tuple[float, float]] = []
-        self._shown_at, self._shown_fraction = -math.inf, 0.0
-        self._line_open = False
+        self._bar: Any = None
 
     def __enter__(self) -> Self:
         self._catcher.__enter__()
@@ -33,7 +31,7 @@ class Console(logging.Handler):
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._end_line()
+        self._close_bar()
         self._catcher.__exit__(None, None, None)
         logging.getLogger("mpidict").removeHandler(self)
 
@@ -60,24 +58,17 @@ class Console(logging.Handler):
         """One line, redrawn on a terminal. A log gets a line every tenth of the way, or every half minute."""
         if self._quiet or not self._world.is_root:
             return
-        now, live = time.monotonic(), sys.stderr.isatty()
-        # The first two steps pay for reading and compiling, so the pace is measured from their end.
-        if len(self._early) < 2:
-            self._early.append((now, fraction))
-        first_at, first_fraction = self._early[-1]
-        waited = now - self._shown_at
-        if waited < 0.2 or not (live or waited > 30 or fraction >= self._shown_fraction + 0.1):
+        if self._bar is None:
+            self._bar = _start_bar(activity, fraction)
             return
-        self._shown_at, self._shown_fraction = now, fraction
-        line = f"{fraction:4.0%}  {activity}"
-        if fraction > first_fraction:
-            line += f", {duration((now - first_at) * (1 - fraction) / (fraction - first_fraction))} remaining"
-        print(f"\r{line}\033[K" if live else line, end="" if live else "\n", file=sys.stderr, flush=True)
-        self._line_open = live
+        new_tenth = int(10 * fraction) > int(10 * self._bar.n)
+        self._bar.desc = activity
+        if not self._bar.update(fraction - self._bar.n) and new_tenth:
+            self._bar.refresh()
 
     def summary(self, summary: Mapping[str, Any]) -> None:
         """As JSON, or as a table of the entries that fit on a line."""
-        self._end_line()
+        self._close_bar()
         if not self._world.is_root:
             return
         if self._as_json:
@@ -89,21 +80,38 @@ class Console(logging.Handler):
 
     def _print(self, text: str) -> None:
         if self._world.is_root:
-            self._end_line()
+            if self._bar is not None:
+                self._bar.clear()
             print(text, file=sys.stderr, flush=True)
 
-    def _end_line(self) -> None:
-        if self._line_open:
-            print("\r\033[K", end="", file=sys.stderr, flush=True)
-            self._line_open = False
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
 
 
-def duration(seconds: float) -> str:
-    minutes, seconds = divmod(math.ceil(seconds), 60)
-    hours, minutes = divmod(minutes, 60)
-    return (
-        f"{hours} h {minutes} min" if hours else f"{minutes} min {seconds} s" if minutes else f"{seconds} s"
-    )
+class _Log:
+    """Standard error as a batch job's log, in which each state of the bar is a line of its own."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip("\r").rstrip(), file=sys.stderr, flush=True)
+
+
+def _start_bar(activity: str, fraction: float) -> Any:
+    """A bar that times the job from the end of its first step, which pays for reading and compiling."""
+    from tqdm import tqdm
+
+    tqdm.monitor_interval = 0
+    tqdm.set_lock(threading.RLock())  # tqdm's own lock is a semaphore, which needs /dev/shm
+    live = sys.stderr.isatty()
+    layout = "{percentage:3.0f}%" + " |{bar:10}|" * live + "  {desc}"
+    bar = tqdm(
+        desc=activity, total=1, initial=fraction, file=sys.stderr if live else _Log(), leave=False,
+        mininterval=0.2 if live else 30, miniters=0, smoothing=0, bar_format=layout, position=0,
+        nrows=2, ncols=shutil.get_terminal_size().columns - 1 if live else None,
+    )  # fmt: skip
+    bar.bar_format += ", {remaining} remaining"
+    return bar
 
 
 def _brief(value: Any) -> str:

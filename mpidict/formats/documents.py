@@ -1,5 +1,6 @@
 """Reading documents: a folder of text files, JSON Lines, a table, a line each, or a ready term matrix."""
 
+import io
 import json
 import re
 import tempfile
@@ -21,7 +22,7 @@ from mpidict.formats.tables.cells import AUTOMATIC, TableOptions, read_cells
 from mpidict.formats.tables.header import has_text_header
 from mpidict.formats.tables.matrices import read_matrix
 from mpidict.formats.text.dates import read_dates
-from mpidict.formats.text.decoding import read_text
+from mpidict.formats.text.decoding import read_blocks, read_text
 
 _TEXT_NAMES = ("text", "body", "content", "document", "article", "message", "abstract")
 _ID_NAMES = ("id", "_id", "doc_id", "docid")
@@ -90,7 +91,8 @@ def read_documents(source: str | Path, columns: DocumentColumns, encoding: str |
         return _from_matrix(source, columns)
     elif suffix in _JSON or (suffix == ".txt" and columns in _NO_COLUMNS):
         refuse_name(path, part)
-        lines = ((number, line) for number, line in enumerate(_lines(path, encoding), 1) if line.strip())
+        all_lines = chain.from_iterable(map(io.StringIO, read_blocks(path, encoding)))
+        lines = ((number, line) for number, line in enumerate(all_lines, 1) if line.strip())
         plain: Iterator[_Record] = ((number, line, str(number), None, None) for number, line in lines)
         records = _from_json(path, lines, columns) if suffix in _JSON else plain
     else:
@@ -107,21 +109,6 @@ def read_documents(source: str | Path, columns: DocumentColumns, encoding: str |
     if not ids:
         raise InputError(f"{path} holds no documents")
     return Documents(texts, ids, labels or None, read_dates(path, dates, places, columns.date_format) or None)
-
-
-def _lines(path: Path, encoding: str | None) -> Iterator[str]:
-    """Plain UTF-8, which is what long streams come in, is never in memory all at once."""
-    try:
-        with path.open(encoding="utf-8") as file:
-            chunks = iter(lambda: file.read(1 << 20), "")
-            plain = encoding is None and not any("\0" in chunk or "\x1a" in chunk for chunk in chunks)
-    except UnicodeDecodeError:
-        plain = False
-    if plain:
-        with path.open(encoding="utf-8") as file:
-            yield from (line.lstrip("\ufeff") for line in file)  # files that were joined have several marks
-    else:
-        yield from read_text(path, encoding).split("\n")
 
 
 def _from_folder(folder: Path, columns: DocumentColumns, encoding: str | None) -> Iterator[_Record]:

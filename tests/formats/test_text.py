@@ -32,9 +32,18 @@ def test_a_guessed_code_page_is_announced(tmp_path, text, encoding):
         assert read_text(saved(tmp_path, text.encode(encoding))) == text
 
 
-def test_one_stray_byte_does_not_spoil_utf8(tmp_path):
-    with pytest.warns(UserWarning, match="stray"):
-        assert read_text(saved(tmp_path, WESTERN.encode() + b"\xe9")) == WESTERN + "é"
+@pytest.mark.parametrize("word", ["Größe", "José", "café", "µg/L", "T (°C)", "€", "it’s", "Ångström", "à"])
+@pytest.mark.parametrize("rows", [2, 30_000])
+def test_a_table_with_one_western_word_anywhere(tmp_path, word, rows):
+    text = "name;x\n" + "row;1,5\n" * rows + f"{word};2,5\n"
+    assert read_text(saved(tmp_path, text.encode())) == text
+    with pytest.warns(UserWarning, match="cp1252"):
+        assert read_text(saved(tmp_path, text.encode("cp1252"))) == text
+
+
+def test_a_stray_byte_far_into_utf8_is_refused_by_line(tmp_path):
+    with pytest.raises(InputError, match="line 20001: this is not utf-8"):
+        read_text(saved(tmp_path, WESTERN.encode() * 10_000 + b"caf\xe9\n"))
 
 
 def test_a_stated_encoding_is_obeyed_or_refused(tmp_path):

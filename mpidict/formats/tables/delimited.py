@@ -17,7 +17,9 @@ Record = tuple[int, list[str]]  # the line it starts on, and its cells
 
 WHITESPACE = " "
 _ONE_COLUMN = "\0"  # no text holds it
-_SEPARATORS = "\t;,|"  # rarest in ordinary cells first, which settles ties
+_SEPARATORS = "\t;| ,"  # rarest in ordinary cells first, which settles ties
+_DECIMAL = re.compile(r"-?\d+(,\d+)?")
+_SNIFFED_WIDTH = 2000  # characters of each line
 _SAMPLE_RECORDS = 200
 _SAMPLE_CHARACTERS = 1 << 18
 
@@ -91,47 +93,43 @@ def _sample(text: str, separator: str) -> list[list[str]]:
     return [row for row in rows if not row[0].startswith(("#", "!"))] or rows
 
 
-def _regularity(rows: list[list[str]]) -> float:
-    """The share of `rows` that have the commonest number of cells, or 0 if they are not a table."""
+def _is_table(rows: list[list[str]], separator: str) -> bool:
+    """Whether `rows` are those of a table, and not a single column of sentences or of decimal commas."""
     counts = Counter(len(row) for row in rows if len(row) > 1)
     if not counts:
-        return 0.0
-    share = max(counts.values()) / len(rows)
-    ragged_table = len(rows[0]) > 1 and 2 * counts.total() > len(rows)
-    titled_table = len(rows[-1]) > 1 and all(map(is_number, rows[-1][1:]))
-    return share if share > 0.5 or ragged_table or titled_table else 0.0
+        return False
+    # Words are separated by spaces too, so spaces count only between numbers.
+    middle = [row[1:50] for row in rows[len(rows) // 2 :][:3]]
+    if separator == WHITESPACE and any(not row or 2 * sum(map(is_word, row)) > len(row) for row in middle):
+        return False
+    if separator == "," and len(rows[0]) == 1 and all(_DECIMAL.fullmatch(",".join(row)) for row in rows[1:]):
+        return False
+    ragged = len(rows[0]) > 1 and 2 * counts.total() > len(rows)
+    titled = len(rows[-1]) > 1 and all(map(is_number, rows[-1][1:]))
+    return 2 * max(counts.values()) > len(rows) or ragged or titled
 
 
 def _find_separator(text: str) -> str:
-    if (end := text.find("\n", 16 * _SAMPLE_CHARACTERS)) > 0:
-        text = text[:end]
-    samples = {separator: _sample(text, separator) for separator in _SEPARATORS if separator in text}
-    scores = {separator: _regularity(rows) for separator, rows in samples.items()}
-    best = max(scores, key=scores.__getitem__) if any(scores.values()) else _ONE_COLUMN
-    if best == ",":
-        # The commas may be decimal ones, in which case the cells they leave still hold the separator.
-        rows = samples[","]
-        for other in "\t;|":
-            if scores.get(other) and _mostly_numbers(samples[other][-1], 0.9) and other in "".join(rows[-1]):
-                return other
-        if len(rows[0]) == 1 < len(rows) and all(
-            re.fullmatch(r"-?\d+(,\d+)?", ",".join(r)) for r in rows[1:]
-        ):
-            return _ONE_COLUMN
-    # Words are separated by spaces too, so spaces count only between numbers.
-    spaced = _sample(text, WHITESPACE)
-    if _regularity(spaced) and all(_mostly_numbers(row, 0.5) for row in spaced[len(spaced) // 2 :][:3]):
-        if best == _ONE_COLUMN:
-            return WHITESPACE
-        if best in ",\t" and all(map(is_number, spaced[-1][1:])) and any(map(is_word, samples[best][-1][1:])):
-            return WHITESPACE
-    return best
+    """CleverCSV chooses among the separators that make a table. Left to itself, it would split any sentence."""
+    text = text[: max(text.find("\n", 16 * _SAMPLE_CHARACTERS), 0) or None]
+    samples = {mark: _sample(text, mark) for mark in _SEPARATORS if mark in text}
+    possible = [mark for mark, rows in samples.items() if _is_table(rows, mark)]
+    for mark in possible:
+        # CleverCSV prefers more columns, and would split a row of numbers at its decimal commas.
+        name, *values = samples[mark][-1]
+        if len(values) > (mark == WHITESPACE and is_word(name)) and not any(map(is_word, values)):
+            return mark
+    possible = [mark for mark in possible if len(set(map(len, samples[mark]))) == 1] or possible
+    if len(possible) < 2 or possible[0] == "\t":
+        return possible[0] if possible else _ONE_COLUMN
+    from clevercsv.consistency import ConsistencyDetector
+    from clevercsv.dialect import SimpleDialect
 
-
-def _mostly_numbers(cells: list[str], share: float) -> bool:
-    """Whether `share` of the cells are numbers or missing, leaving aside a name at the start."""
-    rest = cells[1:50]
-    return bool(rest) and sum(not is_word(cell) for cell in rest) >= share * len(rest)
+    lines = [line[:_SNIFFED_WIDTH] for line in text.split("\n") if not line.startswith(("#", "!"))]
+    dialects = [SimpleDialect(mark, '"', "") for mark in possible]
+    sample = re.sub(" +", " ", "\n".join(line.strip(" ") for line in lines[:_SAMPLE_RECORDS]))
+    scores = ConsistencyDetector(skip=False).compute_consistency_scores(sample, dialects)
+    return str(max(dialects, key=lambda dialect: scores[dialect].Q or 0).delimiter)
 
 
 def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

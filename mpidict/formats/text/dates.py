@@ -3,12 +3,14 @@
 import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime
+from functools import lru_cache
 from pathlib import Path
+
+from dateutil import parser
 
 from mpidict.errors import InputError
 
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)(?!\d)")
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:T.*|\d{6})?$")
+_YEAR_FIRST = re.compile(r"\d{4}[-/.年] ?\d\d?[-/.月] ?\d\d?(?!\d)|\d{8}(?=T|(\d{6})?$)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)")
 _EPOCH = re.compile(r"(\d{9,10})(?:\d{3}|\.\d+)?$")  # seconds or milliseconds
 
@@ -47,18 +49,24 @@ def _day_first(path: Path, texts: Sequence[str], lines: Sequence[int]) -> bool:
 
 
 def _day(text: str, day_first: bool) -> date:
-    if match := _YEAR_FIRST.match(text) or _COMPACT.match(text):
-        return date(*map(int, match.groups()))
-    if match := _YEAR_LAST.match(text):
-        year = datetime.strptime(match[4], "%y" if len(match[4]) == 2 else "%Y").year
-        day, month = (match[1], match[3]) if day_first else (match[3], match[1])
-        return date(year, int(month), int(day))
     if match := _EPOCH.match(text):
         return datetime.fromtimestamp(int(match[1]), UTC).date()
-    from dateutil import parser
+    if match := _YEAR_FIRST.match(text):
+        return _parse(re.sub(r"\D+", "-", match[0]), False)
+    if match := _YEAR_LAST.match(text):
+        day = _parse(f"{match[1]}/{match[3]}/{match[4]}", day_first)
+        if day.day == int(match[1 if day_first else 3]):  # dateutil swaps a day and a month that do not fit
+            return day
+    elif re.search("[A-Za-z]{3}", text):  # With no month's name, the order would be a guess.
+        return _parse(text, False)
+    raise ValueError(text)
 
-    # The parser fills in what is missing, so a whole date is one that two defaults agree on.
-    one, other = (parser.parse(text, default=datetime(n, n, n), ignoretz=True).date() for n in (1, 3))
-    if one != other or not re.search("[A-Za-z]{3}", text):
-        raise ValueError(text)
-    return one
+
+@lru_cache(4096)
+def _parse(text: str, day_first: bool) -> date:
+    """dateutil fills in what is missing, so a whole date is one that two defaults agree on."""
+    (day,) = {
+        parser.parse(text, default=datetime(n, n, n), dayfirst=day_first, ignoretz=True).date()
+        for n in (1, 3)
+    }
+    return day

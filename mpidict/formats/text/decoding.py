@@ -1,25 +1,24 @@
 """The one place where the bytes of a user's file become text."""
 
-import codecs
 import gzip
-import re
+import io
 import unicodedata
 import warnings
 import zlib
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from mpidict.errors import InputError, NotTextError
 
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "koi8_r")
-_MULTIBYTE_PAGES = ("cp932", "euc_jp", "gb18030", "big5", "cp949")
-_SAMPLE = 1 << 16
+_WIDE = ("utf-16", "utf-32")  # as chardet names a file that has a byte-order mark
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", *_WIDE, "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "koi8-r")
+_EAST_ASIAN = ("cp932", "euc_jp", "gb18030", "big5", "cp949")
+_LEAST_CONFIDENCE = 0.1  # with less, chardet takes a few Western accents for any other script
+_BLOCK = 2**16  # bytes
 
 
 def check_readable(path: Path) -> None:
@@ -35,83 +34,47 @@ def check_readable(path: Path) -> None:
 
 
 def read_text(path: str | Path, encoding: str | None = None) -> str:
-    """Return the text of a file, which may be gzipped, with `\\n` for every kind of line end.
+    """The whole text of a file. Accents that were saved apart from their letters, as by macOS, are joined."""
+    return unicodedata.normalize("NFC", "".join(read_blocks(Path(path), encoding)))
 
-    Without `encoding`, UTF-8, UTF-16 and UTF-32 are recognised with or without a byte-order mark.
-    Anything else is read in the likeliest legacy code page, and a warning names it.
-    """
-    path = Path(path)
+
+def read_blocks(path: Path, encoding: str | None = None) -> Iterator[str]:
+    """The text of a file, which may be gzipped, in blocks of whole lines that end in `\\n`."""
     check_readable(path)
     try:
-        data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {error}") from error
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding or _wide(data))
-    text = _decode(path, data, encoding) if encoding else _decode_unmarked(path, data)
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
-    if (zero := text.find("\x00")) >= 0:
-        line = text.count("\n", 0, zero) + 1
-        raise NotTextError(f"{path} is not a text file: line {line} has a zero byte")
-    text = unicodedata.normalize("NFC", text)  # macOS saves an accent apart from its letter
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _wide(data: bytes) -> str | None:
-    """Recognise unmarked UTF-16 and UTF-32 by where the zero bytes of their ASCII characters fall."""
-    head = data[:_SAMPLE]
-    # A stray zero in ordinary text falls somewhere too; wide text has many, or one by each line end.
-    line_ends = head.count(b"\n\x00") + head.count(b"\x00\n")
-    zeros = head.rstrip(b"\x00").count(0)
-    if len(data) % 2 or not (8 * zeros >= len(head) or 2 * line_ends > head.count(b"\n")):
-        return None
-    if len(data) % 4 == 0:
-        for name, top in (("utf-32-le", 3), ("utf-32-be", 0)):
-            if not any(head[top::4]):
-                return name
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    return "utf-16-le" if odd > 4 * even else "utf-16-be" if even > 4 * odd else None
-
-
-def _decode(path: Path, data: bytes, encoding: str) -> str:
-    try:
-        return data.decode(encoding)
+        with path.open("rb") as raw, gzip.open(raw) if raw.peek().startswith(b"\x1f\x8b") else raw as file:
+            guess = _detect(file)
+            name, line, plain = encoding if encoding and guess not in _WIDE else guess, 1, True
+            file.seek(0)
+            text = io.TextIOWrapper(file, name, "surrogateescape", newline="\n")
+            while block := text.read(_BLOCK) + text.readline():
+                # Files that were joined have several byte-order marks, and those from DOS end in padding.
+                block = block.replace("\ufeff", "").rstrip("\x00\x1a")
+                block = block.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+                if (zero := block.find("\x00")) >= 0:
+                    line += block.count("\n", 0, zero)
+                    raise NotTextError(f"{path} is not a text file: line {line} has a zero byte")
+                block.encode()  # This fails on any byte that was not decoded.
+                line, plain = line + block.count("\n"), plain and block.isascii()
+                yield block
+    except UnicodeError as error:
+        line += block.count("\n", 0, error.start) if isinstance(error, UnicodeEncodeError) else 0
+        raise InputError(f"{path}, line {line}: this is not {name} text; name its --encoding") from error
     except LookupError as error:
         raise InputError(f"unknown encoding {encoding!r}; try utf-8, utf-16 or cp1252") from error
-    except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise InputError(f"{path}, line {line}: this is not {encoding} text") from error
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {error}") from error
+    if not (encoding or name in _UNICODE or plain):
+        advice = "if its letters look wrong, name its --encoding"
+        warnings.warn(f"{path} is not UTF-8 and was read as {name}; {advice}", stacklevel=1)
 
 
-def _decode_unmarked(path: Path, data: bytes) -> str:
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        if b"\x00" in data.rstrip(b"\x00"):
-            raise NotTextError(f"{path} is not a text file") from None
-    text = data.decode("utf-8", "surrogateescape")
-    stray = re.compile("[\udc80-\udcff]")
-    if 2 * len(stray.findall(text)) <= len(re.findall("[^\x00-\x7f]", text)):
-        guess = "utf-8 with stray cp1252 bytes"
-        text = stray.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
-    else:
-        guess = _code_page(data)
-        text = data.decode(guess, "replace")
-    warnings.warn(
-        f"{path} is not UTF-8 and was read as {guess}; if its letters look wrong, save it as UTF-8",
-        stacklevel=3,
-    )
-    return text
+def _detect(file: Any) -> str:
+    """The encoding, by the first part of `file` that is not ASCII: a large table may have one accent anywhere."""
+    import chardet
 
-
-def _code_page(data: bytes) -> str:
-    # Western text has its accents one or two at a time, and statistical detectors often mistake it.
-    runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", data)]
-    if 2 * sum(run for run in runs if run > 2) < sum(runs):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    telling = b"\n".join(line for line in data.splitlines() if not line.isascii())
-    best = from_bytes(telling, cp_isolation=[*_CODE_PAGES, *_MULTIBYTE_PAGES]).best()
-    return best.encoding if best else "cp1252"
+    blocks = iter(partial(file.read, _BLOCK), b"")
+    head = next(blocks, b"")
+    sample = next((block for block in chain([head], blocks) if not block.isascii()), head) + next(blocks, b"")
+    found = chardet.detect(sample, compat_names=False, include_encodings=_UNICODE + _CODE_PAGES + _EAST_ASIAN)
+    return found["encoding"] if found["encoding"] and found["confidence"] > _LEAST_CONFIDENCE else "cp1252"
