@@ -21,6 +21,7 @@ from benchmarks.verdicts import PSNR, comparison
 from benchmarks.volumes import scan
 from mpidict.tasks.denoise import frame_job
 from mpidict.tasks.denoise.filters.schedule import default_schedule
+from mpidict.tasks.denoise.filters.sparse import SparseFilter
 from tests.series import with_noise
 
 # Each variant says whether the atoms are learned, and whether the Wiener passes are made.
@@ -40,7 +41,7 @@ def denoise_variant(noisy, learns, has_wiener_passes, **options):
         return replace(
             whole,
             training=whole.training if learns else replace(whole.training, batches=0),
-            passes=tuple(one for one in whole.passes if has_wiener_passes or not one.noise_share),
+            passes=tuple(one for one in whole.passes if has_wiener_passes or isinstance(one, SparseFilter)),
         )
 
     with patch.object(frame_job, "default_schedule", schedule), warnings.catch_warnings(action="ignore"):

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpidict.tasks.denoise.blocks.tiling import TileSize, Tiling
-from mpidict.tasks.denoise.filters.groups import Groups, cells, search_window
+from mpidict.tasks.denoise.filters.filter import cells, search_window
+from mpidict.tasks.denoise.filters.groups import Groups
 from mpidict.tasks.denoise.filters.pyramid import halved, with_low_frequencies
 
 

@@ -4,21 +4,42 @@ Each block of places is turned into cosine coefficients, so that what neighbours
 are cut into windows as long as the atoms, and each window is a sample.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpidict.tasks.denoise.blocks.tiling import Region
-from mpidict.tasks.denoise.filters.courses import CourseBlocks, window_starts, without_mean
-from mpidict.tasks.denoise.filters.groups import Cell
-from mpidict.tasks.denoise.filters.passes import Pass
+from mpidict.coding.dictionary import Dictionary
+from mpidict.tasks.denoise.filters.courses import BLOCKS_A_SIDE, CourseBlocks, window_starts, without_mean
+from mpidict.tasks.denoise.filters.filter import Cell, Sums, Team, Tile
+from mpidict.tasks.denoise.filters.sparse import Samples, SparseFilter
 
 # A mean lies outside the dictionary. It is kept if it exceeds this many standard deviations of its own noise.
 _MEAN_THRESHOLD = 2.7
 
 
+@dataclass(frozen=True, kw_only=True)
+class CourseCoding(SparseFilter):
+    """Its `size` is that of a block of places."""
+
+    cell_sides = BLOCKS_A_SIDE
+
+    def dictionary(self, team: Team) -> Dictionary:
+        return team.dictionary
+
+    def samples_a_cell(self, tile: Tile, length: int) -> int:
+        blocks: int = self.cell_sides[len(self.size)] ** len(self.size)
+        return len(window_starts(tile.shape[1], length)) * blocks * math.prod(self.size)
+
+    def samples(self, cell: Cell, tile: Tile, length: int) -> Samples:
+        blocks, starts = CourseBlocks(cell, self.size), window_starts(tile.shape[1], length)
+        courses, means = without_mean(blocks.transform(tile.noisy) / np.float32(self.level))
+        windows, window_means = without_mean(np.stack([courses[..., at : at + length] for at in starts]))
+        return _CourseSamples(blocks, starts, means, window_means, windows.reshape(-1, length), self.level)
+
+
 @dataclass(frozen=True)
-class CourseSamples:
+class _CourseSamples:
     """The `samples` of a cell, and what is needed to put them back.
 
     `means` are those of the whole courses, and `window_means` what each window's mean has beyond that.
@@ -31,19 +52,11 @@ class CourseSamples:
     samples: np.ndarray
     level: float
 
-    @classmethod
-    def of(cls, cell: Cell, stage: Pass, noisy: np.ndarray, length: int) -> "CourseSamples":
-        blocks, starts = CourseBlocks(cell, stage.size), window_starts(noisy.shape[1], length)
-        courses, means = without_mean(blocks.transform(noisy) / np.float32(stage.level))
-        windows, window_means = without_mean(np.stack([courses[..., at : at + length] for at in starts]))
-        return cls(blocks, starts, means, window_means, windows.reshape(-1, length), stage.level)
-
     @property
     def guides(self) -> np.ndarray:
         return self.samples[:0]
 
-    def aggregate(self, duals: np.ndarray) -> tuple[Region, np.ndarray]:
-        """The region of the blocks, and the sums over it of the courses less their noise, which the `duals` are."""
+    def aggregate(self, duals: np.ndarray) -> Sums:
         length = self.samples.shape[1]
         frames, taper = self.starts[-1] + length, np.sin(np.pi * (np.arange(length) + 0.5) / length)
         windows = (self.samples - duals).reshape(*self.window_means.shape[:-1], length)

@@ -10,8 +10,12 @@ import math
 import numpy as np
 
 from mpidict.tasks.denoise.blocks.tiling import Region, Shape, extent
-from mpidict.tasks.denoise.filters.groups import Cell, kaiser_window, search_window
+from mpidict.tasks.denoise.filters.filter import Cell, search_window
+from mpidict.tasks.denoise.filters.groups import kaiser_window
 from mpidict.tasks.denoise.noise.patches import cosine_basis
+
+# How many blocks a cell has along each side, by the number of axes in space.
+BLOCKS_A_SIDE = {2: 4, 3: 3}
 
 
 class CourseBlocks:

@@ -24,10 +24,11 @@ from mpidict.kernels.simd import (
 )
 
 _ROOT_HALF = np.float32(np.sqrt(0.5))
-# So many low bits of a distance are dropped before sorting, which leaves it good to 0.4%.
+# How many low bits of a distance are dropped before sorting. That leaves it good to 0.4%.
 _DROPPED_BITS = 15
-# For a group of more members than this, a bound on their distance is first found by so many bisections.
-_FEW_MEMBERS, _BISECTIONS = 16, 12
+# For a group of more members than this, a bound on their distance is first found by bisection.
+_FEW_MEMBERS = 16
+_BISECTIONS = 12
 # This share of the residual is added back where the guide is busy, since the residual holds fine detail there.
 _TEXTURE = 0.25
 # A residual with a greater mean square than this cannot all be noise.

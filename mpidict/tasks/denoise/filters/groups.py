@@ -1,39 +1,41 @@
 """Groups of similar patches, as in BM3D: finding them, transforming them into samples, and aggregating those.
 
-Images here are (channels, height, width), with any time and depth before the height. A patch is known by its first
-corner.
+Images here are (channels, height, width), with any time and depth before the height.
 """
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import cache, lru_cache, reduce
+from typing import ClassVar
 
 import numpy as np
 
 from mpidict.tasks.denoise.blocks.tiling import Region, Shape
-from mpidict.tasks.denoise.filters.passes import Pass
-
-Cell = tuple[np.ndarray, ...]
+from mpidict.tasks.denoise.filters.filter import Cell, Filter, search_window
 
 
-def cells(shape: Shape, size: Shape, stride: Shape, side: int) -> list[Cell]:
-    """The coordinates of reference patches that cover an image, cut into boxes with at most `side` along each axis."""
+@dataclass(frozen=True, kw_only=True)
+class GroupFilter(Filter):
+    """A filter that takes each reference patch in a `group` of similar ones, whose size is a multiple of 4.
 
-    def runs(length: int, patch: int, step: int) -> list[np.ndarray]:
-        corners = np.append(np.arange(0, length - patch, step), length - patch)
-        return np.array_split(corners, -(-len(corners) // side))
+    Patches are matched in a blend of the estimate with a share `grain` of the noisy tile. The estimate alone would
+    make unlike patches look alike.
+    """
 
-    return list(itertools.product(*map(runs, shape, size, stride)))
+    group: int
+    grain: float = 0.45
 
+    cell_sides: ClassVar[dict[int, int]] = {2: 8, 3: 4, 4: 3}
 
-def search_window(cell: Cell, size: Shape, radius: int, first_radius: int = 0) -> Region:
-    """The part of the image in which the groups of `cell` lie. Any `first_radius` holds along the first axis."""
-    radii = [first_radius or radius] + [radius] * (len(cell) - 1)
-    return tuple(
-        slice(max(0, int(axis[0]) - margin), int(axis[-1]) + margin + side)
-        for axis, side, margin in zip(cell, size, radii, strict=True)
-    )
+    @property
+    def cost(self) -> float:
+        return float(self.group**0.8) / math.prod(self.stride)
+
+    def groups(self, cell: Cell, noisy: np.ndarray, estimate: np.ndarray) -> "Groups":
+        """The groups of a `cell`, matched in the strongest channel."""
+        region = self.window(cell)
+        matched = (1 - self.grain) * estimate[0][region] + self.grain * noisy[0][region]
+        return Groups.find(matched, region, cell, self.size, self.group)
 
 
 @dataclass(frozen=True)
@@ -44,16 +46,6 @@ class Groups:
     shape: Shape
     corners: np.ndarray
     size: Shape
-
-    @classmethod
-    def of_pass(cls, cell: Cell, stage: Pass, noisy: np.ndarray, estimate: np.ndarray) -> "Groups":
-        """The groups of a `cell`, matched in the strongest channel of a blend of the estimate and the noisy image."""
-        region, weight = (
-            search_window(cell, stage.size, stage.radius, stage.time_radius),
-            stage.noisy_weight_in_matching,
-        )
-        matched = (1 - weight) * estimate[0][region] + weight * noisy[0][region]
-        return cls.find(matched, region, cell, stage.size, stage.group)
 
     @classmethod
     def find(cls, guide: np.ndarray, region: Region, cell: Cell, size: Shape, members: int) -> "Groups":

@@ -1,11 +1,13 @@
-"""A pass of sparse coding over some cells of a tile.
+"""The filters that code samples on the atoms.
 
 A cell's home agent makes samples of its patches, and gets the estimate x − ν from its own dual. Each agent sets
 its thresholds from its own codes, so atoms and codes stay where they are.
 """
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -16,27 +18,188 @@ from mpidict.coding.problem import Batch, Coding
 from mpidict.model.constraints import lengths
 from mpidict.model.losses import Loss
 from mpidict.model.penalties import ElasticNet
-from mpidict.network.network import Network
-from mpidict.tasks.denoise.blocks.tiling import Region, Shape, in_region
-from mpidict.tasks.denoise.filters.course_coding import CourseSamples
-from mpidict.tasks.denoise.filters.courses import window_starts
-from mpidict.tasks.denoise.filters.groups import Cell, Groups
-from mpidict.tasks.denoise.filters.passes import Pass
-from mpidict.tasks.denoise.filters.schedule import Schedule
+from mpidict.tasks.denoise.filters.filter import Cell, Filter, Sums, Team, Tile, search_window
+from mpidict.tasks.denoise.filters.groups import GroupFilter, Groups
 
 # An atom's threshold is halved where the guide's code has this size.
 _KNEE = 0.35
-# The tolerance of `relay` is loosened by these factors, which halves the laps for the same PSNR on Train400.
-_SLACK, _GUIDE_SLACK = 2.0, 6.0
+# The tolerance of `relay` is loosened by this factor, which halves the laps for the same PSNR on Train400.
+_SLACK = 2.0
+# The guide's codes only set thresholds, so their tolerance is loosened further.
+_GUIDE_SLACK = 6.0
 # A component is not coded if that of the guide is shorter than this.
 _LEAST_GUIDE_LENGTH = 1.2
+
+
+class Samples(Protocol):
+    """The `samples` of a cell as rows, and a row of `guides` for each or else for none."""
+
+    @property
+    def samples(self) -> np.ndarray: ...
+
+    @property
+    def guides(self) -> np.ndarray: ...
+
+    def aggregate(self, duals: np.ndarray) -> Sums:
+        """Put the samples back, less their noise, which the `duals` are."""
+
+
+class Coders(NamedTuple):
+    team: Team
+    main: Coder[Dictionary]
+    guide: Coder[Dictionary] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparseFilter(Filter):
+    """Reweighted ℓ1: a first coding at `guide_alpha` shows which atoms matter, and their thresholds are lowered.
+
+    With None there is one plain coding.
+    """
+
+    guide_alpha: float | None = 2.6
+
+    @abstractmethod
+    def samples(self, cell: Cell, tile: Tile, length: int) -> Samples:
+        """Those of a `cell`, for atoms of that `length`."""
+
+    @abstractmethod
+    def samples_a_cell(self, tile: Tile, length: int) -> int:
+        """About how many samples a cell has in each channel."""
+
+    def dictionary(self, team: Team) -> Dictionary:
+        """The middles of the atoms serve for smaller patches, with no more learning."""
+        if self.size == team.atom:
+            return team.dictionary
+        middle = (slice((a - b) // 2, (a + b) // 2) for a, b in zip(team.atom, self.size, strict=True))
+        atoms = team.dictionary.atoms.reshape(-1, *team.atom)[:, *middle].reshape(-1, math.prod(self.size))
+        atoms = atoms - atoms.mean(axis=1, keepdims=True)
+        cropped = Dictionary(team.network, team.dictionary.offsets, math.prod(self.size), np.float32)
+        cropped.atoms = atoms / np.maximum(lengths(atoms), 1e-3)
+        return cropped
+
+    def prepare(self, team: Team) -> Coders:
+        dictionary = self.dictionary(team)
+
+        def coder(alpha: float, slack: float) -> Coder[Dictionary]:
+            penalty = ElasticNet(alpha, team.ridge)
+            return Coder(team.network, dictionary, Loss(), penalty, team.solver, relay_slack=slack)
+
+        main = coder(team.alpha, _SLACK)
+        return Coders(team, main, None if self.guide_alpha is None else coder(self.guide_alpha, _GUIDE_SLACK))
+
+    def cells_at_once(self, coder: Coder[Dictionary], tile: Tile) -> int:
+        """How many cells a replica takes in a step."""
+        samples = tile.shape[0] * self.samples_a_cell(tile, coder.dictionary.blocks.shape[-1])
+        return max(1, coder.batch_size() // samples)
+
+    def apply(self, coders: Coders, tile: Tile, cells: list[Cell], first: int) -> int:
+        team = coders.team
+        share = team.homes.for_agents(range(first, len(cells)), self.cells_at_once(coders.main, tile))
+        mine, homes = self._needed(share, cells, tile)
+        if coders.main.takes_rounds:
+            tile.add(self._filter_together(coders, tile, mine, homes))
+        else:
+            # Each cell then goes through on its own, and so stays in its core's cache.
+            workers = team.network.workers
+            tile.add(
+                workers.each(lambda cell: self._filter_together(coders, tile, [cell], homes[:1])[0], mine)
+            )
+        return share.stop
+
+    def _filter_together(
+        self, coders: Coders, tile: Tile, cells: list[Cell], homes: np.ndarray
+    ) -> list[Sums]:
+        """Code the `cells`, which are in the order of their `homes`, as one batch."""
+        network, length = coders.team.network, coders.main.dictionary.blocks.shape[-1]
+        work = network.workers.each(lambda cell: self.samples(cell, tile, length), cells)
+        nothing, sizes = np.empty((0, length), np.float32), [len(part.samples) for part in work]
+        counts = network.ranks.sum(np.bincount(homes, sizes, network.n_agents).astype(np.int64))
+        batch = Batch.scattered(np.concatenate([nothing, *(part.samples for part in work)]), counts)
+        guides = np.concatenate([nothing, *(part.guides for part in work)])
+        duals = self._code(coders, batch, guides).at_homes(batch, network)
+        pieces = zip(work, np.split(duals, np.cumsum(sizes, dtype=int)), strict=False)
+        return network.workers.each(lambda piece: piece[0].aggregate(piece[1]), list(pieces))
+
+    def _code(self, coders: Coders, batch: Batch, guides: np.ndarray) -> Coding:
+        """The samples are their own guides, so the second coding starts from the first."""
+        if not coders.guide:
+            return coders.main.code(batch)
+        hint = coders.guide.code(batch)
+        weights = _weights(coders.team, hint.codes, out=np.empty_like(hint.codes))
+        return coders.main.code(replace(batch, weights=weights), hint)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PatchCoding(SparseFilter):
+    """Codes each patch alone. It needs no earlier estimate."""
+
+    cell_sides: ClassVar[dict[int, int]] = {2: 32, 3: 10, 4: 6}
+
+    @property
+    def cost(self) -> float:
+        return 1 / math.prod(self.stride)
+
+    def samples_a_cell(self, tile: Tile, length: int) -> int:
+        return 1024
+
+    def samples(self, cell: Cell, tile: Tile, length: int) -> Samples:
+        region = self.window(cell)
+        groups = Groups.find(tile.noisy[0][region], region, cell, self.size, members=1)
+        components, means = groups.haar_transform(tile.noisy)
+        samples = components.reshape(-1, length)
+        samples /= self.level
+        energies, coded = np.zeros(len(samples), np.float32), np.ones(len(samples), bool)
+        return _PatchSamples(self, groups, components, means, energies, coded, samples, guides=samples[:0])
+
+
+@dataclass(frozen=True, kw_only=True)
+class HoleFilling(PatchCoding):
+    """Codes only the cells that have missing pixels."""
+
+    def is_needed(self, cell: Cell, tile: Tile) -> bool:
+        return tile.holes is not None and bool(tile.holes[search_window(cell, self.size, 0)].any())
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupCoding(GroupFilter, SparseFilter):
+    """Codes the Haar components of groups. The same components of the estimate so far are their guides."""
+
+    group: int = 16
+    guide_alpha: float | None = 0.3
+
+    def adjusted(self, noise_factor: float, alpha_factor: float) -> Self:
+        """Its thresholds follow the estimate, which has been adjusted already."""
+        return self
+
+    def samples_a_cell(self, tile: Tile, length: int) -> int:
+        """A cell has about 1024 components, and about half of them are coded."""
+        return 512
+
+    def samples(self, cell: Cell, tile: Tile, length: int) -> Samples:
+        groups = self.groups(cell, tile.noisy, tile.estimate)
+        components, means = groups.haar_transform(tile.noisy)
+        guides, guide_means = groups.haar_transform(tile.estimate)
+        # The means are outside the dictionary. All but the group's own get Wiener's factor.
+        power = guide_means[:, :, 1:] ** 2 * length
+        means[:, :, 1:] *= power / (power + 1)
+        guides = guides.reshape(-1, length)
+        energies = np.vecdot(guides, guides)
+        coded = energies > _LEAST_GUIDE_LENGTH**2
+        samples, guides = components.reshape(-1, length).compress(coded, 0), guides.compress(coded, 0)
+        return _PatchSamples(self, groups, components, means, energies, coded, samples, guides)
+
+    def _code(self, coders: Coders, batch: Batch, guides: np.ndarray) -> Coding:
+        assert coders.guide
+        codes = coders.guide.code(replace(batch, samples=guides)).codes
+        return coders.main.code(replace(batch, weights=_weights(coders.team, codes, out=codes)))
 
 
 @dataclass(frozen=True)
 class _PatchSamples:
     """A cell's groups and their `components`, of which those that are `coded` are `samples`, with their `guides`."""
 
-    stage: Pass
+    stage: SparseFilter
     groups: Groups
     components: np.ndarray
     means: np.ndarray
@@ -45,35 +208,11 @@ class _PatchSamples:
     samples: np.ndarray
     guides: np.ndarray
 
-    @classmethod
-    def of(cls, cell: Cell, stage: Pass, noisy: np.ndarray, estimate: np.ndarray) -> "_PatchSamples":
-        groups, n_pixels = Groups.of_pass(cell, stage, noisy, estimate), math.prod(stage.size)
-        components, means = groups.haar_transform(noisy)
-        samples = components.reshape(-1, n_pixels)
-        if stage.group == 1:
-            samples /= stage.level
-            energies, coded = np.zeros(len(samples), np.float32), np.ones(len(samples), bool)
-            return cls(stage, groups, components, means, energies, coded, samples, guides=samples[:0])
-        guides, guide_means = groups.haar_transform(estimate)
-        # The means are outside the dictionary. All but the group's own get Wiener's factor.
-        power = guide_means[:, :, 1:] ** 2 * n_pixels
-        means[:, :, 1:] *= power / (power + 1)
-        guides = guides.reshape(-1, n_pixels)
-        energies = np.vecdot(guides, guides)
-        coded = energies > _LEAST_GUIDE_LENGTH**2
-        samples, guides = samples.compress(coded, 0), guides.compress(coded, 0)
-        return cls(stage, groups, components, means, energies, coded, samples, guides)
-
-    def aggregate(self, duals: np.ndarray) -> tuple[Region, np.ndarray]:
-        """The region of the groups, and the sums over it of the patches less their noise, which the `duals` are."""
+    def aggregate(self, duals: np.ndarray) -> Sums:
         from mpidict.tasks.denoise.filters.group_kernels import subtract_noise
 
-        components, kept, is_guided = (
-            self.components,
-            np.empty_like(self.means),
-            self.stage.guide_alpha is not None,
-        )
-        flat = components.reshape(-1, components.shape[-1])
+        components, kept = self.components, np.empty_like(self.means)
+        flat, is_guided = components.reshape(-1, components.shape[-1]), self.stage.guide_alpha is not None
         subtract_noise(flat, self.coded, duals, self.guide_energies, is_guided, kept.ravel())
         # Less noise survives in a group that kept less.
         weights = 1 / (1 + np.log1p(kept / 9).sum(axis=2)) if is_guided else np.ones_like(kept[..., 0])
@@ -82,107 +221,18 @@ class _PatchSamples:
         return self.groups.region, self.groups.aggregate(components, self.means, weights)
 
 
-class SparseFilter:
-    """Collaborative filtering by sparse coding. Making one and applying it are collective over a replica."""
+def _weights(team: Team, codes: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """The factors on the atoms' thresholds, given the guides' `codes` as (agents, samples, atoms)."""
 
-    def __init__(self, network: Network, dictionary: Dictionary, schedule: Schedule, stage: Pass) -> None:
-        self._network, self._stage, self._of_courses = network, stage, stage.method == "courses"
-        self._n_pixels = math.prod(schedule.size if self._of_courses else stage.size)
-        if stage.size != schedule.size and not self._of_courses:
-            dictionary = _cropped(network, dictionary, schedule.size, stage.size)
+    def weigh(rows: slice) -> None:
+        if not needs_kernels(len(out), out.shape[2]):
+            np.divide(_KNEE, _KNEE + np.abs(codes[:, rows]), out=out[:, rows])
+            return
+        from mpidict.tasks.denoise.filters.group_kernels import reweight
 
-        def coder(alpha: float, slack: float) -> Coder[Dictionary]:
-            return Coder(
-                network,
-                dictionary,
-                Loss(),
-                ElasticNet(alpha, schedule.ridge),
-                schedule.solver,
-                relay_slack=slack,
-            )
+        for given, own in zip(codes, out, strict=True):
+            reweight(given[rows].reshape(1, -1), np.float32(_KNEE), own[rows].reshape(1, -1))
 
-        self._coder = coder(schedule.alpha, _SLACK)
-        self._guide = None if stage.guide_alpha is None else coder(stage.guide_alpha, _GUIDE_SLACK)
-
-    def cells_at_once(self, shape: Shape) -> int:
-        """The number for each replica, in a tile of that `shape`."""
-        stage = self._stage
-        if self._of_courses:
-            windows = len(window_starts(shape[1], self._n_pixels))
-            samples = windows * stage.cell_side ** len(stage.size) * math.prod(stage.size)
-        else:
-            # A cell has about 1024 components in each channel, and in a grouped pass about half of them are coded.
-            samples = 1024 if stage.group == 1 else 512
-        return max(1, self._coder.batch_size() // (shape[0] * samples))
-
-    def apply(
-        self,
-        cells: list[Cell],
-        homes: np.ndarray,
-        noisy: np.ndarray,
-        estimate: np.ndarray,
-        totals: np.ndarray,
-    ) -> None:
-        """Add the filtered patches of this rank's `cells`, which are in the order of their `homes`, to `totals`."""
-        network = self._network
-        if self._coder.takes_rounds:
-            filtered = self._filter_together(cells, homes, noisy, estimate)
-        else:
-            # Each cell then goes through on its own, and so stays in its core's cache.
-            each = network.workers.each(
-                lambda cell: self._filter_together([cell], homes[:1], noisy, estimate), cells
-            )
-            filtered = [one for (one,) in each]
-        for region, sums in filtered:
-            in_region(totals, region)[:] += sums
-
-    def _filter_together(
-        self, cells: list[Cell], homes: np.ndarray, noisy: np.ndarray, estimate: np.ndarray
-    ) -> list[tuple[Region, np.ndarray]]:
-        """Code the `cells` as one batch. Returns the region of each, and the sums over it."""
-        network = self._network
-        work = network.workers.each(lambda cell: self._prepare(cell, noisy, estimate), cells)
-        nothing, sizes = np.empty((0, self._n_pixels), np.float32), [len(part.samples) for part in work]
-        counts = network.ranks.sum(np.bincount(homes, sizes, network.n_agents).astype(np.int64))
-        batch = Batch.scattered(np.concatenate([nothing, *(part.samples for part in work)]), counts)
-        duals = self._code(batch, np.concatenate([nothing, *(part.guides for part in work)])).at_homes(
-            batch, network
-        )
-        pieces = zip(work, np.split(duals, np.cumsum(sizes, dtype=int)), strict=False)
-        return network.workers.each(lambda piece: piece[0].aggregate(piece[1]), list(pieces))
-
-    def _prepare(self, cell: Cell, noisy: np.ndarray, estimate: np.ndarray) -> _PatchSamples | CourseSamples:
-        if self._of_courses:
-            return CourseSamples.of(cell, self._stage, noisy, self._n_pixels)
-        return _PatchSamples.of(cell, self._stage, noisy, estimate)
-
-    def _code(self, batch: Batch, guides: np.ndarray) -> Coding:
-        """Reweighted ℓ1: the codes of the guides, or else of the samples themselves, lower their atoms' thresholds."""
-        if not self._guide:
-            return self._coder.code(batch)
-        grouped = self._stage.group > 1
-        hint = self._guide.code(replace(batch, samples=guides) if grouped else batch)
-        weights = hint.codes if grouped else np.empty_like(hint.codes)
-
-        def weigh(rows: slice) -> None:
-            if not needs_kernels(len(weights), weights.shape[2]):
-                np.divide(_KNEE, _KNEE + np.abs(hint.codes[:, rows]), out=weights[:, rows])
-                return
-            from mpidict.tasks.denoise.filters.group_kernels import reweight
-
-            for codes, own in zip(hint.codes, weights, strict=True):
-                reweight(codes[rows].reshape(1, -1), np.float32(_KNEE), own[rows].reshape(1, -1))
-
-        workers = self._network.workers
-        workers.map(weigh, len(batch), 1 + len(batch) // workers.threads)
-        return self._coder.code(replace(batch, weights=weights), None if grouped else hint)
-
-
-def _cropped(network: Network, dictionary: Dictionary, size: Shape, smaller: Shape) -> Dictionary:
-    """The middles of the atoms, which serve for smaller patches with no more learning."""
-    middle = (slice((a - b) // 2, (a + b) // 2) for a, b in zip(size, smaller, strict=True))
-    atoms = dictionary.atoms.reshape(-1, *size)[:, *middle].reshape(-1, math.prod(smaller))
-    atoms = atoms - atoms.mean(axis=1, keepdims=True)
-    cropped = Dictionary(network, dictionary.offsets, math.prod(smaller), np.float32)
-    cropped.atoms = atoms / np.maximum(lengths(atoms), 1e-3)
-    return cropped
+    workers, count = team.network.workers, codes.shape[1]
+    workers.map(weigh, count, 1 + count // workers.threads)
+    return out

@@ -13,21 +13,27 @@ from mpidict.network.ranks import Ranks
 from mpidict.tasks.denoise.blocks.homes import Homes
 from mpidict.tasks.denoise.blocks.tiling import Shape, working_shape
 from mpidict.tasks.denoise.filters.courses import CourseBlocks, without_mean
-from mpidict.tasks.denoise.filters.groups import Cell, Groups, search_window
+from mpidict.tasks.denoise.filters.filter import Cell, search_window
+from mpidict.tasks.denoise.filters.groups import Groups
 from mpidict.tasks.denoise.filters.schedule import Schedule
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 
-# Learning is measured on so many samples, which lie this far apart in their pool.
-PROBE, _PROBE_STRIDE = 256, 16
-# A pool has at most so many samples, and each is used this many times on average.
-_POOL, _USES = 2**16, 3
-# Samples are drawn from crops with these sides, which have so many reference patches along each. Both go by the
-# number of axes, and give the same number of groups in a crop.
+# How many samples learning is measured on.
+PROBE = 256
+# The distance between those samples in their pool.
+_PROBE_STRIDE = 16
+# The most samples in a pool.
+_POOL = 2**16
+# How often a sample of a pool is used, on average.
+_USES = 3
+# The sides of the crops that samples are drawn from, by the number of axes.
 _CROP = {2: (40, 40), 3: (16, 16, 16), 4: (8, 8, 16, 16)}
-_REFERENCES, _GROUPS = {2: (8, 8), 3: (4, 4, 4), 4: (2, 2, 4, 4)}, 64
-# Matches are sought so many pixels beyond the reference patches.
+# How many reference patches a crop has along each axis. With any number of axes they make `_GROUPS` groups.
+_REFERENCES = {2: (8, 8), 3: (4, 4, 4), 4: (2, 2, 4, 4)}
+_GROUPS = 64
+# How many pixels beyond the reference patches their matches are sought.
 _RADIUS = 12
-# Only so many leading components of each group are learned from, since the rest are mostly noise.
+# How many leading components of each group are learned from. The rest are mostly noise.
 _COMPONENTS = 4
 
 

@@ -11,8 +11,10 @@ from mpidict.kernels.jit import inner_kernel, kernel
 from mpidict.kernels.products import add_padded_row
 from mpidict.kernels.simd import fma, lanes_of, load, load_to, splat, store, store_to, total
 
-# This share of the variance that seems to remain in the estimate is believed, and at least the second share remains.
-_TRUST, _LEAST_LEFT = 0.7, 0.05
+# The share that is believed of the noise's variance that seems to remain in the estimate.
+_TRUST = 0.7
+# The least share of the noise's variance that is taken to remain in the estimate.
+_LEAST_LEFT = 0.05
 # A patch whose row of G has less energy than this share of λ gets no further weight for that.
 _EVEN_WEIGHTS = 0.05
 # A group is replaced by its mean patch if ‖G‖²/λ is below this.
