@@ -44,7 +44,7 @@ def _as_method_1_read(sources: list[ArraySource], location: Location) -> list[Ar
         source = replace(source, axes="TZYX"[-len(source.shape) :])
     elif source.format == fits.NAME:
         source = replace(source, axes=fits.default_axes(source.shape), spacing={})
-    if source.encoding.unsigned:
+    if source.encoding.other_sign:
         warning = (
             f"this stored result took the samples of {location} for signed; --overwrite computes it again"
         )

@@ -1,13 +1,13 @@
 """What the attributes of an array in HDF5, netCDF or Zarr say: its encoding by the CF conventions, and its geometry."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mpidict.formats.arrays.encoding import UNLIMITED, Encoding
-from mpidict.formats.arrays.source import ArraySource, are_axes
+from mpidict.formats.arrays.source import ArraySource, are_axes, grid
 
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _MARKS = ("_FillValue", "missing_value")
@@ -37,18 +37,20 @@ def _numbers(value: Any) -> list[float]:
 
 def encoding_of(dtype: np.dtype, attributes: Mapping[str, Any], is_netcdf: bool = False) -> Encoding:
     dtype = dtype.newbyteorder("=")
-    unsigned = dtype.kind == "i" and text_of(attributes.get("_Unsigned")).lower() == "true"
+    other_sign = (dtype.kind, text_of(attributes.get("_Unsigned")).lower()) in (("i", "true"), ("u", "false"))
 
     def numbers(key: str) -> list[float]:
-        """Those of an attribute, whose bits stand for unsigned numbers if the array's do."""
-        return [one % 2 ** (8 * dtype.itemsize) if unsigned else one for one in _numbers(attributes.get(key))]
+        """The numbers of an attribute, whose bits have the other sign if the array's do."""
+        found, count = _numbers(attributes.get(key)), 2 ** (8 * dtype.itemsize)
+        least = -count // 2 if dtype.kind == "u" else 0
+        return [(one - least) % count + least for one in found] if other_sign else found
 
     slope, intercept = (next(iter(_numbers(attributes.get(key))), 0) for key in _PACKING[:2])
     slope, marks = (
         float(slope or 1),
         [mark for key in _MARKS for mark in numbers(key) if not math.isnan(mark)],
     )
-    if is_netcdf and "_FillValue" not in attributes and not unsigned and dtype.str[1:] in _DEFAULT_FILLS:
+    if is_netcdf and "_FillValue" not in attributes and not other_sign and dtype.str[1:] in _DEFAULT_FILLS:
         marks.append(_DEFAULT_FILLS[dtype.str[1:]])
     valid = numbers("valid_range")
     if len(valid) != 2:
@@ -62,7 +64,7 @@ def encoding_of(dtype: np.dtype, attributes: Mapping[str, Any], is_netcdf: bool 
         valid = [np.ceil(low - 1e-3), np.floor(high + 1e-3)]
     valid = valid if valid[0] <= valid[1] else list(UNLIMITED)
     return Encoding(
-        dtype, slope, float(intercept), unsigned, tuple(dict.fromkeys(marks)), (valid[0], valid[1])
+        dtype, slope, float(intercept), other_sign, tuple(dict.fromkeys(marks)), (valid[0], valid[1])
     )
 
 
@@ -113,3 +115,15 @@ def spacing_of(attributes: Mapping[str, Any], axes: str | None) -> dict[str, flo
         if len(sides) == 3 or len(sides) == len(space) > 0:
             return dict(zip(space if len(space) == len(sides) else "ZYX", map(float, sides), strict=True))
     return {}
+
+
+def affine_of(coordinates: Sequence[Any]) -> np.ndarray | None:
+    """Where the pixels lie, by the ends of the arrays of `coordinates` along the last two axes, if both have one."""
+    usable = [
+        one
+        for one in coordinates
+        if getattr(one, "ndim", 0) == 1 and one.shape[0] > 1 and one.dtype.kind in "uif"
+    ]
+    ends = [(float(one[0]), float(one[-1]), one.shape[0]) for one in reversed(usable)]
+    steps = [(last - first) / (count - 1) for first, last, count in ends]
+    return grid(steps, [first for first, _, _ in ends]) if len(steps) == 2 else None

@@ -24,7 +24,7 @@ class Encoding:
     Attributes
     ----------
     dtype : that of the samples, in native byte order.
-    unsigned : whether the bits of a signed type stand for unsigned numbers.
+    other_sign : whether the bits of a signed type stand for unsigned numbers, or the reverse.
     no_data : the numbers that mark a missing value.
     valid : the least and the greatest number that is not missing.
     greatest : the greatest number, if the format has fewer bits than the type.
@@ -33,14 +33,21 @@ class Encoding:
     dtype: np.dtype
     slope: float = 1.0
     intercept: float = 0.0
-    unsigned: bool = False
+    other_sign: bool = False
     no_data: tuple[float, ...] = ()
     valid: tuple[float, float] = UNLIMITED
     greatest: float | None = None
 
     @property
     def number_type(self) -> np.dtype:
-        return np.dtype(f"u{self.dtype.itemsize}") if self.unsigned or self.dtype == bool else self.dtype
+        if self.other_sign or self.dtype == bool:
+            return np.dtype(f"{'i' if self.dtype.kind == 'u' else 'u'}{self.dtype.itemsize}")
+        return self.dtype
+
+    @property
+    def _offset(self) -> complex:
+        """NIfTI adds the intercept to both parts of a complex number."""
+        return self.intercept * (1 + 1j) if self.dtype.kind == "c" else self.intercept
 
     @property
     def is_scaled(self) -> bool:
@@ -53,7 +60,7 @@ class Encoding:
     @property
     def is_plain(self) -> bool:
         """Whether every sample is its own value."""
-        return not (self.is_scaled or self.has_marks or self.unsigned)
+        return not (self.is_scaled or self.has_marks or self.other_sign)
 
     @property
     def _is_offset_binary(self) -> bool:
@@ -105,7 +112,7 @@ class Encoding:
         if self._is_offset_binary:
             values = _with_top_bit_flipped(values).view(self.value_type)
         elif self.is_scaled:
-            values = values.astype(self.value_type) * self.slope + self.intercept
+            values = values.astype(self.value_type) * self.slope + self._offset
         if self.has_marks and (missing := self.missing(samples)).any():
             return np.where(missing, np.nan, values.astype(np.result_type(values.dtype, np.float32)))
         return values
@@ -117,7 +124,7 @@ class Encoding:
         one.
         """
         if self.dtype.kind == "c":
-            return ((values - self.intercept) / self.slope).astype(self.dtype)
+            return ((values - self._offset) / self.slope).astype(self.dtype)
         if values.dtype.kind != "f" and self._is_offset_binary:
             return _with_top_bit_flipped(values.astype(self.value_type).view(self.dtype))
         if values.dtype.kind != "f" and not self.is_scaled:

@@ -13,7 +13,7 @@ from mpidict.errors import InputError
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.raw import RawArray, open_unzipped
 from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding, only_one
-from mpidict.formats.arrays.source import MICRONS, ArraySource, Box, Location, are_axes
+from mpidict.formats.arrays.source import MICRONS, ArraySource, Box, Location, are_axes, grid
 from mpidict.formats.parts import listed
 
 NAME = "FITS"
@@ -76,6 +76,7 @@ def open_fits(location: Location) -> list[ArraySource]:
             axes,
             chunk=chunk,
             spacing=_spacing(header, axes),
+            affine=_affine(header) if has_coordinates else None,
             header=_Unit(path, header, place["hdrLoc"], place["datLoc"] + place["datSpan"]),
             mosaic_period=1 if "C" in axes else mosaic_period,
             own_metadata=("its world coordinates",) * has_coordinates,
@@ -88,6 +89,24 @@ def _axes(header: Any, shape: tuple[int, ...]) -> str:
     letters = {name: axis for axis, name in _AXIS_NAMES.items()}
     declared = "".join(letters.get(header.get(f"CTYPE{n}"), "?") for n in range(len(shape), 0, -1))
     return declared if are_axes(declared) else default_axes(shape)
+
+
+def _affine(header: Any) -> np.ndarray | None:
+    """The linear part of the world coordinates along the first two axes. FITS counts pixels from 1."""
+
+    def number(key: str, default: float) -> float:
+        return value if isinstance(value := header.get(key), int | float) else default
+
+    def step(i: int, j: int) -> float:
+        return (
+            number(f"CD{i}_{j}", 0)
+            if "CD1_1" in header
+            else number(f"CDELT{i}", 1) * number(f"PC{i}_{j}", i == j)
+        )
+
+    steps = np.array([[step(i, j) for j in (1, 2)] for i in (1, 2)])
+    values, pixels = (np.array([number(f"{key}{n}", 0) for n in (1, 2)]) for key in ("CRVAL", "CRPIX"))
+    return grid(steps, values + steps @ (1 - pixels))
 
 
 def default_axes(shape: tuple[int, ...]) -> str:

@@ -54,6 +54,10 @@ def open_hdf5_dataset(location: Location) -> list[ArraySource]:
         declared = cf.declared_axes(len(shape), *labels, axes_of_group, dataset.parent.attrs.get("axes"))
         axes = declared or guessed_axes(shape)
         spacing, has_scales = cf.spacing_of(attributes, axes), "DIMENSION_LIST" in attributes
+        affine = None
+        # A file that was copied object by object has references to its scales that lead nowhere.
+        with suppress(RuntimeError, OSError, KeyError, ValueError):
+            affine = cf.affine_of([axis[0] for axis in list(dataset.dims)[-2:] if has_scales and len(axis)])
 
     def read(box: Box) -> np.ndarray:
         with open_hdf5(place.file) as file:
@@ -69,6 +73,7 @@ def open_hdf5_dataset(location: Location) -> list[ArraySource]:
             axes_declared=bool(declared),
             chunk=chunk,
             spacing=spacing,
+            affine=affine,
             header=Origin(location.path, name, place, encoding, bool(linked)),
             own_metadata=("its coordinates",) * (has_scales and not spacing),
         )

@@ -12,7 +12,7 @@ from mpidict.errors import InputError
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.raw import RawArray, open_unzipped
 from mpidict.formats.arrays.sink import ArraySink, SinkArray, Statistics, converted_encoding, only_one
-from mpidict.formats.arrays.source import MICRONS, ArraySource, Location
+from mpidict.formats.arrays.source import MICRONS, ArraySource, Location, grid
 
 NAME = "MRC"
 _HEADER_BYTES = 1024
@@ -46,7 +46,7 @@ def open_mrc(location: Location) -> list[ArraySource]:
         ArraySource(
             NAME,
             shape,
-            Encoding(array.dtype.newbyteorder("="), unsigned=_has_unsigned_bytes(header)),
+            Encoding(array.dtype.newbyteorder("="), other_sign=_has_unsigned_bytes(header)),
             array.read,
             "TYX" if len(shape) == 3 and _is_stack(header, location.path) else "TZYX"[-len(shape) :],
             chunk=array.checked_chunk(),
@@ -55,6 +55,7 @@ def open_mrc(location: Location) -> list[ArraySource]:
                 for axis, (length, count) in zip("XYZ", cell, strict=True)
                 if length > 0 and count > 0
             },
+            affine=_affine(header, cell),
             header=(header, extended),
             own_metadata=("its origin",) * is_placed + ("its extended header",) * bool(extended),
         )
@@ -65,6 +66,15 @@ def _cell_axes(header: Any) -> list[str]:
     """The axes of the unit cell along which the columns, the rows and the sections run."""
     order = [int(header[name]) - 1 for name in ("mapc", "mapr", "maps")]
     return ["xyz"[index] for index in (order if sorted(order) == [0, 1, 2] else range(3))]
+
+
+def _affine(header: Any, cell: list[tuple[float, int]]) -> np.ndarray | None:
+    """The place of the first voxel is given as the origin, or else as its indices in the unit cell."""
+    steps = np.zeros((3, 3))
+    for index, (name, (length, count)) in enumerate(zip(_cell_axes(header), cell, strict=True)):
+        steps["xyz".index(name), index] = length / max(1, count)
+    origin = header.origin.item()
+    return grid(steps, origin if any(origin) else steps @ [int(header[f"n{name}start"]) for name in "xyz"])
 
 
 def _is_stack(header: Any, path: Path) -> bool:

@@ -52,7 +52,8 @@ def open_nifti(location: Location) -> list[ArraySource]:
 
 
 def _unit(header: Any) -> float:
-    return MICRONS[header.get_xyzt_units()[0].replace("unknown", "mm")]
+    """The lowest three bits give the unit of space, which is taken for millimetres if it is not known."""
+    return MICRONS[{1: "m", 3: "um"}.get(int(header["xyzt_units"]) & 7, "mm")]
 
 
 def nifti_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:

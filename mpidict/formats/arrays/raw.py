@@ -18,6 +18,8 @@ from mpidict.formats.arrays.source import Box
 
 # A read of fewer bytes than this takes no less time.
 _SHORT_READ = 2**13
+# Deflate cannot shrink anything by more than this factor.
+_BEST_DEFLATION = 1032
 
 
 def is_gzipped(path: Path) -> bool:
@@ -44,11 +46,13 @@ class RawArray:
 
     def checked_chunk(self) -> tuple[int, ...] | None:
         """The `chunk` of a source that reads this array. A file that is too short is refused."""
-        if is_gzipped(self.path):
-            return (1,) * len(self.shape)
-        if self.path.stat().st_size < self.stop:
-            raise InputError(f"the file is truncated: it is too small for its {self.shape} array")
-        return None
+        is_zipped = is_gzipped(self.path)
+        if self.path.stat().st_size * (_BEST_DEFLATION if is_zipped else 1) < self.stop:
+            raise self._truncation()
+        return (1,) * len(self.shape) if is_zipped else None
+
+    def _truncation(self) -> InputError:
+        return InputError(f"the file is truncated: it is too small for its {self.shape} array")
 
     @cached_property
     def _unzipped(self) -> IO[bytes] | None:
@@ -67,7 +71,7 @@ class RawArray:
             for position, piece in self._runs(tuple(wide), block):
                 file.seek(position)
                 if file.readinto(piece) < len(piece):  # type: ignore[attr-defined]
-                    raise InputError(f"the file is truncated: it is too small for its {self.shape} array")
+                    raise self._truncation()
         inner = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, wide, strict=True))
         return np.ascontiguousarray(block[inner], self.dtype.newbyteorder("="))
 

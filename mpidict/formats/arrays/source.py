@@ -1,7 +1,7 @@
 """An array in a file, from which any box can be read."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -67,7 +67,8 @@ class ArraySource:
     in_memory : whether the array was decoded whole, so that only this process has it.
     spacing : a voxel's side along each axis, in micrometres if the file names a unit.
     respaced : whether the user has overruled the file's spacing.
-    affine : takes a voxel's indices along X, Y and Z to its place in the world, if the file says where that is.
+    affine : takes a voxel's indices to its place in the world, if the file says where that is. The indices are those
+        along the last three axes other than C, from the last one back.
     alpha : a picture's transparency, which is not among its channels.
     mosaic_period : after how many pixels the colour filters of a raw frame repeat, or 1 if the file declares none.
     has_missing : whether any sample is known to be marked as missing.
@@ -134,6 +135,17 @@ class ArraySource:
     def in_order(self, order: str) -> str:
         """The axes in that `order`, with any others first."""
         return "".join(sorted(self.letters, key=order.find))
+
+
+def those_that_hold(claims: dict[str, Any]) -> tuple[str, ...]:
+    return tuple(words for words, holds in claims.items() if holds)
+
+
+def grid(steps: Sequence[float] | np.ndarray, origin: Sequence[float] | np.ndarray) -> np.ndarray | None:
+    """The `affine` of two or three axes, from their `steps` or a matrix of those. None if the voxels have no size."""
+    affine, count = np.eye(4), len(origin)
+    affine[:count, :count], affine[:count, 3] = np.diag(steps) if np.ndim(steps) == 1 else steps, origin
+    return affine if np.isfinite(affine).all() and np.linalg.det(affine) else None
 
 
 def guessed_axes(shape: tuple[int, ...]) -> str | None:

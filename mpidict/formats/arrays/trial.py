@@ -1,7 +1,9 @@
 """Trying an output's header before any computing, and finding out from it what the output cannot keep."""
 
+import errno
 import math
 import os
+import re
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +18,8 @@ from mpidict.formats.arrays.source import ArraySource, Location
 
 # A sink that copies more than this from an existing file is not tried, since the copy would be made twice.
 _MOST_COPIED_BYTES = 2**30
+# These errors are the fault of the trial's folder, and not of the output.
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 
 def try_sink(sink: ArraySink, sources: Sequence[ArraySource], folder: Path) -> list[str]:
@@ -46,6 +50,11 @@ def try_sink(sink: ArraySink, sources: Sequence[ArraySource], folder: Path) -> l
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # The libraries refuse a header with almost any kind.
+        # HDF5 gives the system's error number only in its text.
+        if full := next(
+            (n for n in _NO_ROOM if re.search(rf"errno\W+{n}\b", str(error), re.IGNORECASE)), None
+        ):
+            raise InputError(f"cannot write {folder}: {os.strerror(full)}") from error
         raise InputError(f"cannot write {sink.path}: {getattr(error, 'strerror', None) or error}") from error
     finally:
         shutil.rmtree(folder, ignore_errors=True)

@@ -20,7 +20,14 @@ from mpidict.formats.arrays import cf, ome_zarr
 from mpidict.formats.arrays.decoding import quiet_libraries
 from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding, only_one
 from mpidict.formats.arrays.source import ArraySource, Box, Location
-from mpidict.formats.arrays.zarr_store import METADATA_FILES, NAME, Origin, dimension_names, open_node
+from mpidict.formats.arrays.zarr_store import (
+    METADATA_FILES,
+    NAME,
+    Origin,
+    attributes_of,
+    dimension_names,
+    open_node,
+)
 from mpidict.formats.atomic import replace_folder
 from mpidict.formats.parts import is_zarr
 
@@ -54,8 +61,10 @@ def _sink(
     def write_chunks(scratch: Path, number: int, box: Box, block: np.ndarray) -> None:
         import zarr
 
-        with quiet_libraries():
-            zarr.open_array(scratch / list(arrays)[number], mode="r+")[box] = block
+        folder = scratch / list(arrays)[number]
+        # Version 2 may have no fill value, and then a chunk that is left out is undefined.
+        with quiet_libraries(), zarr.config.set({"array.write_empty_chunks": (folder / ".zarray").exists()}):
+            zarr.open_array(folder, mode="r+")[box] = block
 
     facts = {"publish": partial(replace_folder, path=path.resolve()), **facts}
     return ArraySink(NAME, path, list(arrays.values()), create, write_chunks, **facts)
@@ -84,9 +93,8 @@ def _copy_of_store(sources: Sequence[ArraySource], path: Path) -> ArraySink:
             for old in source.header.arrays:
                 _create_array(scratch / old.path, source, arrays[old.path], old, old.metadata.zarr_format)
             if source.respaced and (image := source.header.image):
-                ome_zarr.set_spacing(
-                    zarr.open_group(scratch / image.group, mode="r+", use_consolidated=False), source
-                )
+                group = zarr.open_group(scratch / image.group, mode="r+", use_consolidated=False)
+                ome_zarr.set_spacing(group, source, image.levels.index(source.header.arrays[0].path))
         if changed:
             _consolidate_again(scratch)
         if (
@@ -215,13 +223,15 @@ def _create_array(
             source, encoding, None if old is None or is_level else source.header.encoding
         )
     )
-    attributes = ({} if old is None else old.attrs.asdict()) | changes
+    attributes = ({} if old is None else old.attrs.asdict() if is_level else attributes_of(old)) | changes
     names = (old is not None and dimension_names(old)) or [
         _DIMENSIONS.get(axis, axis.lower()) for axis in array.axes
     ]
     fill = attributes.pop("_FillValue", None)
     fill = encoding.no_data[0] if encoding.no_data and "_FillValue" not in changes else fill
-    options: dict[str, Any] = {"chunks": array.chunk, "fill_value": 0 if version == 3 or is_level else None}
+    # xarray takes the fill value of version 2 for the mark of missing data.
+    is_for_xarray = version == 2 and (is_moved or not is_level)
+    options: dict[str, Any] = {"chunks": array.chunk, "fill_value": None if is_for_xarray else 0}
     if old is not None and old.metadata.zarr_format == version:
         options |= {"chunks": old.chunks, "shards": old.shards, "compressors": old.compressors or None}
         options["filters"] = old.filters if old.dtype == encoding.dtype else None
@@ -235,7 +245,7 @@ def _create_array(
     if version == 3:
         options["dimension_names"] = names
         attributes["_FillValue"] = _as_text(fill) if encoding.dtype.kind == "f" and fill is not None else fill
-    elif not is_level or is_moved:
+    elif is_for_xarray:
         attributes["_ARRAY_DIMENSIONS"] = names
     if fill is not None:
         options["fill_value"] = np.array(fill).astype(encoding.dtype).item()

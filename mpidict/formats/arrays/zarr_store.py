@@ -12,7 +12,7 @@ from mpidict.errors import InputError
 from mpidict.formats.arrays import cf, ome_zarr
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.source import LONGEST_CHUNK, ArraySource, Box, Location, guessed_axes
-from mpidict.formats.parts import choose
+from mpidict.formats.parts import choose, is_zarr
 
 NAME = "Zarr"
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
@@ -67,15 +67,25 @@ def dimension_names(array: Any) -> list[str] | None:
     return list(names) if names and all(names) else None
 
 
-def encoding_of(array: Any) -> Encoding:
-    """xarray keeps `_FillValue` as the array's fill value in version 2, and a float's as text in version 3."""
+def attributes_of(array: Any) -> dict[str, Any]:
+    """The attributes, with any `_FillValue` as a number.
+
+    In version 2 xarray keeps that as the array's fill value. In version 3 it writes a float's bytes in base64, and
+    netCDF-C spells out the numbers that JSON lacks.
+    """
     attributes, fill = array.attrs.asdict(), array.metadata.fill_value
     if isinstance(text := attributes.get("_FillValue"), str):
-        attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(text))[0]
+        is_base64 = text.endswith("=")
+        attributes["_FillValue"] = (
+            struct.unpack("<d", base64.b64decode(text))[0] if is_base64 else float(text)
+        )
     elif array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes and fill is not None:
-        # Zero is what every other writer leaves there, so it counts as a mark only in packed data.
-        attributes |= {"_FillValue": fill} if fill or "scale_factor" in attributes else {}
-    return cf.encoding_of(array.dtype, attributes)
+        attributes["_FillValue"] = fill
+    return attributes
+
+
+def encoding_of(array: Any) -> Encoding:
+    return cf.encoding_of(array.dtype, attributes_of(array))
 
 
 def open_zarr(location: Location) -> list[ArraySource]:
@@ -108,9 +118,16 @@ def open_zarr(location: Location) -> list[ArraySource]:
 
 def _of_image(store: Path, root: Any, image: ome_zarr.Image, level: int) -> ArraySource:
     arrays = [root[path] for path in image.levels[level:]]
-    axes, encoding = image.axes(arrays[0].ndim), Encoding(arrays[0].dtype.newbyteorder("="))
-    facts = {"spacing": image.spacing(level, axes), "own_metadata": image.own_metadata(level)}
-    return _source(Origin(store, arrays, encoding, image), axes, **facts)
+    axes, encoding = ome_zarr.letters_of(image.multiscale), Encoding(arrays[0].dtype.newbyteorder("="))
+    if len(axes) != arrays[0].ndim:
+        raise InputError(f"its OME metadata has no axes for the {arrays[0].shape} array {arrays[0].path}")
+    return _source(
+        Origin(store, arrays, encoding, image),
+        axes,
+        spacing=image.spacing(level),
+        affine=image.affine(level),
+        own_metadata=image.own_metadata(level),
+    )
 
 
 def _of_array(store: Path, array: Any) -> ArraySource:
@@ -123,12 +140,11 @@ def _of_array(store: Path, array: Any) -> ArraySource:
     if not declared and letters[:1] == "T":
         declared = "T" + guessed if (guessed := guessed_axes(array.shape[1:])) else None
     axes = declared or guessed_axes(array.shape)
-    has_coordinates = any((store / array.path).with_name(name).is_dir() for name in names) and bool(
-        array.path
-    )
+    folders = [(store / array.path).with_name(name) for name in names] if array.path else []
     facts = {
         "spacing": cf.spacing_of(attributes, axes),
-        "own_metadata": ("its coordinates",) * has_coordinates,
+        "affine": cf.affine_of([open_node(one) for one in folders[-2:] if is_zarr(one)]),
+        "own_metadata": ("its coordinates",) * any(map(is_zarr, folders)),
     }
     return _source(
         Origin(store, [array], encoding_of(array), None), axes, axes_declared=bool(declared), **facts
