@@ -33,10 +33,10 @@ from benchmarks.harm import UNTOUCHED, psnr
 from mpidict.tasks.denoise import noise as package
 from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.filters.training import cosine_atoms
-from mpidict.tasks.denoise.noise.estimation import Sample
 from mpidict.tasks.denoise.noise.normalizing import model_for_frame
 from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.residual_check import FITTED, scaled_to_ranges
+from mpidict.tasks.denoise.noise.sample import Sample
 from mpidict.tasks.denoise.noise.selection import camera_candidates, gaussian_candidates
 from mpidict.tasks.denoise.noise.spectrum import FEWEST_BLOCKS
 

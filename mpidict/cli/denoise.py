@@ -11,14 +11,13 @@ from mpidict.formats.parts import split_name
 from mpidict.tasks.denoise.blocks.frames import checked_axes
 from mpidict.tasks.denoise.files.listing import DenoiseFiles
 from mpidict.tasks.denoise.io import plan
+from mpidict.tasks.denoise.noise.kinds import KINDS
 from mpidict.tasks.denoise.settings import (
     DEFAULT_ATOMS,
     DEMO_NOISE,
-    NOISES,
     QUALITIES,
     TIMES,
     DenoiseSettings,
-    check_one_way_to_the_noise,
 )
 
 
@@ -56,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--noise",
-        choices=NOISES,
+        choices=tuple(KINDS),
         help="auto tries several models and keeps the strongest that removes only noise; white is one level; poisson "
         "is variance = a·mean + b; correlated is noise that neighbouring pixels share; rician is that of "
         "magnitude MRI, whose floor is then removed "
@@ -178,15 +177,6 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
     # The default counts as unset, so that naming it does not make another run.
     arguments.time = None if arguments.time == "auto" else arguments.time
     sigma_map = arguments.sigma if isinstance(arguments.sigma, Path) else None
-    check_one_way_to_the_noise(
-        {
-            "--sigma": sigma_map is not None or (arguments.sigma is not None and arguments.noise_from),
-            "--noise": arguments.noise not in (None, "rician", "white" if sigma_map else "auto"),
-            "--noise-from": arguments.noise_from is not None,
-        }
-    )
-    if arguments.preset and (sigma_map or arguments.noise_from):
-        raise InputError("the paper's preset knows white noise of one level only")
     if arguments.sigma is not None:
         sigma = None if sigma_map else arguments.sigma
     else:
@@ -198,6 +188,8 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         DenoiseSettings,
         arguments,
         sigma=sigma,
+        has_sigma_map=sigma_map is not None,
+        has_noise_from=arguments.noise_from is not None,
         n_atoms=arguments.atoms,
         solver=options.solver_options(arguments),
     )

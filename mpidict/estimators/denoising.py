@@ -21,22 +21,13 @@ from mpidict.tasks.denoise.blocks.tiling import Tiling
 from mpidict.tasks.denoise.inputs import FrameFacts, GivenAtoms, Inputs
 from mpidict.tasks.denoise.job import DenoiseJob, footprint
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
-from mpidict.tasks.denoise.noise.levels import LevelModel
-from mpidict.tasks.denoise.preparation import (
-    check_magnitudes,
-    find_sensor,
-    measure_noise,
-    pooled_regions,
-    sample_of,
-)
+from mpidict.tasks.denoise.preparation import estimate_for_frames
 from mpidict.tasks.denoise.series.shots import find_shots
 from mpidict.tasks.denoise.settings import (
     DEFAULT_ATOMS,
     DEFAULT_TOL,
     DenoiseSettings,
-    check_one_way_to_the_noise,
 )
-from mpidict.tasks.denoise.survey import choose_regions
 from mpidict.tasks.loop import run
 
 
@@ -163,7 +154,7 @@ def denoise(
     """
     world = join(comm)
     seed = agree_on_seed(random_state, world)
-    is_map, shared = np.ndim(sigma) > 0, noise if isinstance(noise, NoiseEstimate) else None
+    is_map = np.ndim(sigma) > 0
     settings = DenoiseSettings(
         sigma=None if is_map else sigma,
         quality=quality,
@@ -173,10 +164,12 @@ def denoise(
         ridge=ridge,
         solver=SolverOptions(tol=tol, rounds=rounds),
         seed=seed,
-        noise=None if isinstance(noise, NoiseEstimate) else noise,
+        noise=noise,
         strength=strength,
         nodata=nodata,
         time=time,
+        has_sigma_map=is_map,
+        has_noise_from=noise_from is not None,
     )
     atoms = world.raise_collectively(lambda: _given_atoms(dictionary))
     if atoms and len(set(world.allgather(zlib.crc32(atoms.read(slice(None)).tobytes())))) > 1:
@@ -185,18 +178,11 @@ def denoise(
     @cache
     def given() -> tuple[NoisyArray, list[FrameSource], list[FrameSource]]:
         """On the root: the image, the frames to learn from, and those of pure noise."""
-        check_one_way_to_the_noise(
-            {
-                "sigma": sigma is not None,
-                "noise": noise not in (None, "rician", "white" if sigma is not None else "auto"),
-                "noise_from": noise_from is not None,
-            }
-        )
         array = noisy_array(
             image, "the image", axes, voxel_size, mask=mask, roi=roi, sigma=sigma if is_map else None
         )
-        if shared:
-            shared.check_fits(array.facts(0).shape, array.frames.geometry.axes)
+        if isinstance(noise, NoiseEstimate):
+            noise.check_fits(array.facts(0).shape, array.frames.geometry.axes)
         others = [] if train is None else [train] if _is_one_image(train, axes) else train
         arrays = [noisy_array(other, "a training image", axes, voxel_size) for other in others]
         training = [frame for other in arrays for frame in other.all_frames()]
@@ -222,7 +208,6 @@ def denoise(
                 load=lambda _, number=number: given()[0].frame(number),  # type: ignore[misc]
                 train=lambda: given()[1],
                 atoms=atoms,
-                noise=shared,
                 pure_noise=lambda: given()[2],
             )
             run(DenoiseJob(network, settings, inputs, store))
@@ -277,34 +262,17 @@ def estimate_noise(
     >>> found.kind, round(found.sigma)
     ('white', 10)
     """
-    settings = DenoiseSettings(noise=noise, nodata=nodata, time=time)
-    check_one_way_to_the_noise(
-        {"noise": noise not in (None, "auto", "rician"), "noise_from": noise_from is not None}
-    )
+    settings = DenoiseSettings(noise=noise, nodata=nodata, time=time, has_noise_from=noise_from is not None)
     array = noisy_array(image, "the image", axes, voxel_size, mask=mask, roi=roi)
     pure_noise = pure_noise_frames(noise_from, array, axes, voxel_size)
-    if shots := find_shots(array, settings.time_for(False, False), Ranks()):
-        array = replace(array, shots=shots)
-        number = array.frames.number_at(max(shots, key=lambda shot: shot.stop - shot.start).start)
-        frame = array.frame(number)
-        regions = [frame[region] for region in choose_regions(frame, is_shot=True, in_pairs=True)]
-    else:
-        number, regions = 0, pooled_regions(array.all_frames())
-    facts = facts_of(array, image)[number]
-    sensor = find_sensor(regions, facts, settings.nodata)
-    sample = sample_of(regions, sensor, facts.shape, bool(shots))
-    if noise == "rician":
-        check_magnitudes(sample, facts)
-    estimate, space = measure_noise(sample, sensor, noise or "auto", pure_noise), facts.geometry.space.axes
-    if level_map := estimate.levels.level_map:
-        # An estimate is for other frames too, so it keeps no change of the level with time.
-        estimate = replace(
-            estimate, levels=LevelModel(estimate.levels.curves, level_map.along_last(len(space)))
-        )
-    warning = estimate.warning and estimate.warning.format(name=facts.name)
-    if warning:
-        warnings.warn(warning, stacklevel=2)
-    return replace(estimate, space=space, warning=warning)
+    array = replace(array, shots=find_shots(array, settings.time_for(False, False), Ranks()))
+    longest = max(array.shots, key=lambda shot: shot.stop - shot.start, default=None)
+    numbers = [array.frames.number_at(longest.start)] if longest else range(array.frames.count)
+    frames = list(map(array.frame, numbers))
+    estimate = estimate_for_frames(frames, facts_of(array, image)[numbers[0]], settings, pure_noise)
+    if estimate.warning:
+        warnings.warn(estimate.warning, stacklevel=2)
+    return estimate
 
 
 def _is_one_image(value: Any, axes: str | None) -> bool:

@@ -11,13 +11,6 @@ from mpidict.store.snapshot import FORMAT_VERSION
 
 Values = dict[str, Any]
 
-_NOISE_NAMES = {
-    "contrast": "snr",
-    "kept": "signal_axes",
-    "share": "removed_share",
-    "coarse": "coarse_sigmas",
-    "shape": "amplitude_spectrum",
-}
 _ATOM_RULES = {
     1: {"terms": 64, "reweighted": False, "learning_alpha": 1, "atom_power": 1, "document_power": 1},
     2: {"terms": 128, "reweighted": True, "learning_alpha": 2, "atom_power": 1 / 3, "document_power": 0.7},
@@ -83,8 +76,23 @@ def _may_be_misread(pages: list[Values], run: Values) -> bool:
 
 
 def _noise(noise: Values, sigma: float) -> Values:
-    """Only the report reads the noise of an earlier method, and release 0.1 stored none but its level."""
-    white = {"kind": "white", "sigma": sigma, "unit": sigma, "snr": 0.0, "offset": [0.0], "forward": [[1.0]]}
-    absent = {"signal_axes": 1, "curves": [], "limits": [], "level_map": None}
-    renamed = {_NOISE_NAMES.get(name, name): value for name, value in noise.items() if name != "spectrum"}
-    return white | absent | renamed
+    """Only the report reads the noise of an earlier method, so only what it draws is kept.
+
+    Release 0.1 stored nothing but the level.
+    """
+    amplitudes = noise.get("amplitude_spectrum") or noise.get("shape")
+    steps = [
+        ("clipping", "limits", noise.get("limits")),
+        ("stabilization", "curves", noise.get("curves")),
+        ("given levels", "typical", noise.get("given_level")),
+        ("measured levels", "level_map", noise.get("level_map")),
+        ("whitening", "amplitudes", amplitudes),
+    ]
+    transforms = [{"name": name, field: value} for name, field, value in steps if value]
+    return {"transforms": transforms, "sigma": sigma, "unit": noise.get("unit", sigma)}
+
+
+def migrated_estimate(fields: Values) -> Values:
+    """The `fields` of a pickled `NoiseEstimate`. Commit d252ac4 had a flag for Rician noise."""
+    fields = dict(fields)
+    return fields | {"distribution": "rician"} if fields.pop("rician", False) else fields

@@ -161,13 +161,13 @@ class FrameJob:
         def keep(image: NormalizedImage, estimate: np.ndarray | None) -> None:
             part, numbers = within(self._tiling.kept(index), region), (self._number, index)
             pixels, folded_part = read()[part], sensor.folded_region(part, read().origin)
-            restored = image.restore(estimate, folded_part)
+            restored = image.restore(estimate)
             if (sigma_store := self._inputs.sigma_store) is not None:
-                sigmas = sensor.unfolded(image.sigmas(restored, folded_part), pixels)
+                sigmas = sensor.unfolded(image.sigmas(restored)[folded_part], pixels)
                 sigmas = sigmas[..., :: 1 + self._facts.is_complex]
                 sigma_store[numbers] = sigmas if pixels.roi is None else sigmas * pixels.roi[..., None]
             self._store[numbers] = pixels.merged(
-                sensor.off_nodata(sensor.unfolded(restored, pixels), self._facts.integers)
+                sensor.off_nodata(sensor.unfolded(restored[folded_part], pixels), self._facts.integers)
             )
 
         return TileSweep(team, self._learning.dictionary, self._schedule, load, keep, stored)
@@ -177,6 +177,6 @@ class FrameJob:
             "alpha": self._schedule.training.alpha * self._noise.unit,
             "ridge": self._schedule.ridge,
             "sensor": asdict(self._sensor),
-            "noise": asdict(self._noise),
+            "noise": self._noise.as_json(),
         }
         return self._learning.snapshot() | Snapshot(values) | self._tiles.snapshot()

@@ -11,7 +11,6 @@ from mpidict.formats.arrays.encoding import IntegerRange
 from mpidict.tasks.denoise.blocks.frames import Geometry, Shots
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
 from mpidict.tasks.denoise.blocks.tiling import Shape, TileMapping, TileSize
-from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.settings import PATCH_SIZES
 
 
@@ -90,7 +89,6 @@ class Inputs:
     ----------
     train : gives any other frames to learn from.
     atoms : a dictionary to use instead of learning one.
-    noise : an estimate of the noise to use instead of making one.
     pure_noise : gives frames that hold only noise, from which to measure it.
     sigma_store : where the tiles of a map of the noise's standard deviation go, if one is wanted.
     shots : the shots that some of the frames are, which a checkpoint records.
@@ -101,7 +99,6 @@ class Inputs:
     load: Callable[[int], FrameSource]
     train: Callable[[], Sequence[FrameSource]] = list
     atoms: GivenAtoms | None = None
-    noise: NoiseEstimate | None = None
     pure_noise: Callable[[], Sequence[FrameSource]] = list
     sigma_store: TileMapping | None = None
     shots: Shots = field(default_factory=dict)

@@ -1,7 +1,6 @@
 """What one rank finds out about a frame before all work on it: its sensor, its noise, and what to learn from."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,19 +10,20 @@ from mpidict.errors import InputError
 from mpidict.tasks.denoise.blocks.pixels import FrameSource, Pixels, nominal_peak
 from mpidict.tasks.denoise.inputs import FrameFacts, Inputs
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
-from mpidict.tasks.denoise.noise.estimation import Sample, estimated_noise, given_noise, noise_from_reference
+from mpidict.tasks.denoise.noise.kinds import KINDS
+from mpidict.tasks.denoise.noise.levels import LevelModel
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 from mpidict.tasks.denoise.noise.normalizing import model_for_frame
+from mpidict.tasks.denoise.noise.sample import Sample
 from mpidict.tasks.denoise.noise.sensor import Sensor, find_least_mark
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.denoise.survey import choose_regions, has_solid_hole
 
 # With less noise than this, in steps of an output of whole numbers, rounding undoes most of the gain.
 _ROUNDED_AWAY = 0.9
-# Of a series of frames, at most so many are measured for one estimate of their noise.
-MOST_POOLED_FRAMES = 8
-_MOST_NEGATIVE_MAGNITUDES = 0.05
+# One estimate for a series of frames is measured on at most this many of them.
+_MOST_POOLED_FRAMES = 8
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,13 @@ def prepare_frame(
     is_shot = bool(facts.geometry.scene)
     surveyed = choose_regions(source, is_shot, in_pairs=is_shot)
     regions = [source[region] for region in surveyed]
-    sensor = Sensor(**stored["sensor"]) if stored else find_sensor(regions, facts, settings.nodata)
+    sensor = Sensor(**stored["sensor"]) if stored else _find_sensor(regions, facts, settings.nodata)
     if isinstance(source, Pixels) and sensor.period == 1:
         # The guess at the unknown pixels is made once, so that all tiles share it.
         source = sensor.marked(source).interpolated()
         sample = Sample([source[region] for region in surveyed], facts.shape[:-1], is_shot)
     else:
-        sample = sample_of(regions, sensor, facts.shape, is_shot)
+        sample = _sample_of(regions, sensor, facts.shape, is_shot)
     unit = nominal_peak(sample.regions[0].values) / 255 if settings.preset else None
     warnings: list[str] = []
     if stored:
@@ -71,7 +71,7 @@ def prepare_frame(
         warnings += [_solid_mask_warning(facts.name)] * has_solid_hole(regions, facts.shape)
     others = inputs.train() if noise.unit else []
     if is_shot and (longer := choose_regions(source, is_shot)) != surveyed:
-        sample = sample_of([source[region] for region in longer], sensor, facts.shape, is_shot)
+        sample = _sample_of([source[region] for region in longer], sensor, facts.shape, is_shot)
     images = _images_to_learn_from(others, sample, noise)
     has_roi = sample.regions[0].roi is not None
     return Preparation(
@@ -79,11 +79,11 @@ def prepare_frame(
     )
 
 
-def find_sensor(regions: Sequence[Pixels], facts: FrameFacts, nodata: float | None) -> Sensor:
+def _find_sensor(regions: Sequence[Pixels], facts: FrameFacts, nodata: float | None) -> Sensor:
     return Sensor(find_least_mark(regions, facts.integers), nodata, facts.mosaic_period)
 
 
-def sample_of(
+def _sample_of(
     regions: Sequence[Pixels], sensor: Sensor, shape: tuple[int, ...], is_shot: bool = False
 ) -> Sample:
     """The sample that is made of `regions` of frames of that `shape`, as they were read."""
@@ -91,32 +91,62 @@ def sample_of(
     return Sample(folded, sensor.folded_shape(shape)[:-1], is_shot)
 
 
-def pooled_regions(frames: Sequence[FrameSource]) -> list[Pixels]:
+def _pooled_regions(frames: Sequence[FrameSource]) -> list[Pixels]:
     """The regions that are surveyed of some of the `frames`, from the first to the last."""
-    chosen = np.unique(np.linspace(0, len(frames) - 1, MOST_POOLED_FRAMES).round().astype(int)).tolist()
+    chosen = np.unique(np.linspace(0, len(frames) - 1, _MOST_POOLED_FRAMES).round().astype(int)).tolist()
     return [frames[number][region] for number in chosen for region in choose_regions(frames[number])]
 
 
-def measure_noise(
-    sample: Sample, sensor: Sensor, asked: str, pure_noise: Sequence[FrameSource]
+def estimate_for_frames(
+    frames: Sequence[FrameSource],
+    facts: FrameFacts,
+    settings: DenoiseSettings,
+    pure_noise: Sequence[FrameSource],
 ) -> NoiseEstimate:
-    """Measure any frames of `pure_noise`, or else the `sample` in the way that the option `noise` has `asked`."""
-    if not pure_noise:
-        return replace(estimated_noise(sample, asked), rician=asked == "rician")
-    noise = sample_of(pooled_regions(pure_noise), sensor, pure_noise[0].shape)
-    return replace(noise_from_reference(sample, noise, asked == "rician"), rician=asked == "rician")
+    """One estimate for any images like these `frames`, which have these `facts`. A shot comes alone."""
+    is_shot, space = bool(facts.geometry.scene), facts.geometry.space.axes
+    if is_shot:
+        regions = [frames[0][region] for region in choose_regions(frames[0], is_shot, in_pairs=True)]
+    else:
+        regions = _pooled_regions(frames)
+    sensor = _find_sensor(regions, facts, settings.nodata)
+    estimate = _estimate(
+        _sample_of(regions, sensor, facts.shape, is_shot), sensor, facts, settings, lambda: pure_noise
+    )
+    if level_map := estimate.levels.level_map:
+        # An estimate is for other frames too, so it keeps no change of the level with time.
+        estimate = replace(
+            estimate, levels=LevelModel(estimate.levels.curves, level_map.along_last(len(space)))
+        )
+    return replace(
+        estimate, space=space, warning=estimate.warning and estimate.warning.format(name=facts.name)
+    )
 
 
-def check_magnitudes(sample: Sample, facts: FrameFacts) -> None:
-    """Refuse to take for magnitudes what cannot be. Interpolation may have left a few values below zero."""
-    if facts.is_complex:
-        raise InputError(
-            f"{facts.name} is complex, so its noise is Gaussian and has no floor: leave out noise rician"
-        )
-    if (share := float(np.mean(sample.patches.values < 0))) > _MOST_NEGATIVE_MAGNITUDES:
-        raise InputError(
-            f"noise rician is for magnitudes, and {share:.0%} of the values of {facts.name} are negative"
-        )
+def _estimate(
+    sample: Sample,
+    sensor: Sensor,
+    facts: FrameFacts,
+    settings: DenoiseSettings,
+    pure_noise: Callable[[], Sequence[FrameSource]],
+) -> NoiseEstimate:
+    """The noise of the `sample`, in the way that the `settings` ask for."""
+    kind = settings.kind
+    kind.check(sample, facts.name, facts.is_complex)
+    if (sigma := _known_sigma(sample, settings)) is not None:
+        return kind.given(sample, sigma)
+    if isinstance(settings.noise, NoiseEstimate):
+        return replace(settings.noise, warning=None)
+    if frames := pure_noise():
+        return kind.from_reference(sample, _sample_of(_pooled_regions(frames), sensor, frames[0].shape))
+    return kind.measured(sample)
+
+
+def _known_sigma(sample: Sample, settings: DenoiseSettings) -> float | None:
+    """The level that the user has given. It is zero for a frame that lies outside the region of interest."""
+    return (
+        0.0 if sample.is_outside_roi else settings.sigma if sample.given_level is None else sample.given_level
+    )
 
 
 def _model_noise(
@@ -129,23 +159,12 @@ def _model_noise(
     unit: float | None,
 ) -> tuple[NoiseModel, list[str]]:
     """The model, and any warning about it."""
-    facts, given_level = inputs.frames[number], _typical_given_sigma(sample.regions)
-    if settings.noise == "rician" or (inputs.noise and inputs.noise.rician):
-        check_magnitudes(sample, facts)
-    is_outside = all(region.roi is not None and not region.roi.any() for region in sample.regions)
-    sigma = 0.0 if is_outside else settings.sigma if given_level is None else given_level
-    if sigma is not None:
-        estimate = replace(given_noise(sample, sigma), rician=settings.noise == "rician")
-    elif inputs.noise:
-        estimate = replace(inputs.noise, warning=None)
-    else:
-        estimate = measure_noise(
-            sample, sensor, "white" if unit else settings.noise or "auto", inputs.pure_noise()
-        )
+    facts = inputs.frames[number]
+    estimate = _estimate(sample, sensor, facts, settings, inputs.pure_noise)
     found = model_for_frame(estimate, sample, settings.strength or 1.0, masked, unit)
-    model = replace(found.model, given_level=given_level or None)
+    model = found.model
     # A sigma of zero asks only for holes to be filled.
-    if unit or is_outside or (masked and sigma == 0):
+    if unit or sample.is_outside_roi or (masked and _known_sigma(sample, settings) == 0):
         return model, []
     if found.warning:
         return model, [found.warning.format(name=facts.name)]
@@ -156,16 +175,6 @@ def _model_noise(
             "gain away and may change the total: pass --dtype float32, or in Python an array of floats"
         ]
     return model, []
-
-
-def _typical_given_sigma(regions: Sequence[Pixels]) -> float | None:
-    """The root mean square of the user's map in the region of interest, or None if there is no map."""
-    maps = [one.sigma[one.roi] for one in regions if one.sigma is not None]
-    if not maps:
-        return None
-    squares = np.concatenate([np.square(one[one > 0], dtype=float) for one in maps])
-    # A map may mark bad pixels with a huge value, which says nothing of the others.
-    return math.sqrt(np.minimum(squares, 25 * np.median(squares)).mean()) if len(squares) else 0.0
 
 
 def _solid_mask_warning(name: str) -> str:
@@ -185,8 +194,8 @@ def _images_to_learn_from(
         raise InputError("images can learn only from images, and volumes only from volumes")
     scale, images = noise.unit / nominal_peak(sample.regions[0].values), []
     for other in others:
-        theirs = sample_of([other[region] for region in choose_regions(other)], Sensor(), other.shape)
+        theirs = _sample_of([other[region] for region in choose_regions(other)], Sensor(), other.shape)
         unit = scale * nominal_peak(theirs.regions[0].values)
-        model = model_for_frame(given_noise(theirs, 0.0), theirs, 1.0, False, unit).model
+        model = model_for_frame(KINDS["white"].given(theirs, 0.0), theirs, 1.0, False, unit).model
         images += [NormalizedImage(region, model) for region in theirs.regions]
     return images

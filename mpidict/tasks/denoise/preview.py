@@ -10,8 +10,12 @@ from mpidict.tasks.denoise.blocks.frames import Geometry
 from mpidict.tasks.denoise.blocks.tiling import Region
 
 _SIDE = {2: 512, 3: 384}
-# The courses of so many places are shown, over at most so many times. They are sought in a square of this side.
-_COURSES, _MOST_TIMES, _SEARCHED_SIDE = 3, 256, 128
+# The time courses of this many places are shown.
+_COURSES = 3
+# A course is shown over at most this many times.
+_MOST_TIMES = 256
+# The places are sought in a square with this side, in pixels.
+_SEARCHED_SIDE = 128
 
 Reader = Callable[[Region], np.ndarray]
 
@@ -98,7 +102,7 @@ class Preview:
 
 
 def _liveliest_courses(geometry: Geometry, noisy: Reader, denoised: Reader) -> list[Course]:
-    """Those that vary the most in the middle of the middle slice, at places that lie well apart."""
+    """The courses that vary the most in the middle of the middle slice, at places that lie well apart."""
     most = (_MOST_TIMES, *geometry.space.along(in_plane=_SEARCHED_SIDE, across=1))
     starts = [max(0, (length - side + 1) // 2) for length, side in zip(geometry.lengths, most, strict=True)]
     region = tuple(map(slice, starts, np.minimum(geometry.lengths, np.add(starts, most)).tolist()))

@@ -6,11 +6,20 @@ from typing import Any
 import numpy as np
 
 from mpidict.store.reading import Archive
+from mpidict.tasks.denoise.noise.clipping import Clipping
+from mpidict.tasks.denoise.noise.levelling import GivenLevels, MeasuredLevels
 from mpidict.tasks.denoise.noise.model import NoiseModel
+from mpidict.tasks.denoise.noise.spectrum import Whitening
+from mpidict.tasks.denoise.noise.stabilizing import Stabilization
 from mpidict.tasks.denoise.preview import Course, Preview
 from mpidict.tasks.figures import fixed_panels, mosaic, report, show_picture
 
-_MOST_READ, _MOST_ATOMS, _MOST_COURSES = 4096, 400, 12
+# The most used atoms are sought among this many.
+_MOST_READ = 4096
+# At most this many atoms are drawn as patches.
+_MOST_ATOMS = 400
+# At most this many atoms are drawn as time courses.
+_MOST_COURSES = 12
 
 
 def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Preview) -> None:
@@ -93,7 +102,12 @@ def _plot_course(axes: Any, course: Course, letters: str) -> None:
 
 
 def _plot_level_function(axes: Any, noise: NoiseModel, sigma: float) -> None:
-    curves = noise.curves
+    stabilization, clipping, levels = (
+        noise.find(Stabilization),
+        noise.find(Clipping),
+        noise.find(MeasuredLevels),
+    )
+    curves, limits = stabilization.curves if stabilization else [], clipping.values if clipping else []
     colours = "rgb" if len(curves) == 3 else [f"C{n}" for n in range(10)]
     for curve, colour in zip(curves, colours, strict=False):
         means = np.linspace(curve.means[0], curve.means[-1], 200)
@@ -101,10 +115,9 @@ def _plot_level_function(axes: Any, noise: NoiseModel, sigma: float) -> None:
     if not curves:
         axes.axhline(sigma)
         axes.set_xticks([])
-    limits = {limit.value for channel in noise.limits for limit in channel}
     for value in limits if curves else ():
         axes.axvline(value, color="grey", linestyle=":")
-    by_place = bool(noise.level_map or noise.given_level)
+    by_place = bool((levels and levels.level_map) or noise.find(GivenLevels))
     title = "Noise by intensity" + ", clipped" * bool(limits) + ", at a typical place" * by_place
     axes.set(title=title, xlabel="intensity" if curves else "any intensity", ylabel="standard deviation")
     axes.set_ylim(0, None if curves else 2 * sigma or 1)
@@ -112,15 +125,15 @@ def _plot_level_function(axes: Any, noise: NoiseModel, sigma: float) -> None:
 
 def _plot_spectrum(axes: Any, noise: NoiseModel, space: str) -> None:
     """The amplitude of the first channel's noise at the frequencies along each axis of the image."""
-    if noise.amplitude_spectrum:
-        amplitudes = np.array(noise.amplitude_spectrum[0])
+    if whitening := noise.find(Whitening):
+        amplitudes = np.array(whitening.amplitudes[0])
         for axis, letter in enumerate(space[-amplitudes.ndim :]):
             along = np.moveaxis(amplitudes, axis, 0).reshape(amplitudes.shape[axis], -1)[:, 0]
             axes.plot(np.arange(len(along)) / (2 * len(along)), along, label=f"along {letter}")
         axes.legend(fontsize=8, ncols=3, loc="upper right")
     else:
         axes.axhline(1)
-    title = "Noise by frequency" + ": white" * (noise.kind != "correlated")
+    title = "Noise by frequency" + ": white" * (not whitening)
     axes.set(title=title, xlabel="cycles a pixel", ylabel="relative level", xlim=(0, 0.5), ylim=(0, 1.4))
 
 

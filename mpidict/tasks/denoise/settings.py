@@ -6,12 +6,12 @@ from numbers import Real
 from mpidict.coding.problem import SolverOptions, SolverSettings
 from mpidict.errors import InputError, check_choice, check_count, check_number
 from mpidict.network.layout import Layout
+from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
+from mpidict.tasks.denoise.noise.estimation import NoiseKind
+from mpidict.tasks.denoise.noise.kinds import KINDS
 
 QUALITIES = ("fast", "best")
-NOISES = ("auto", "white", "poisson", "correlated", "rician")
 TIMES = ("auto", "joint", "separate")
-# These kinds of noise have one level, which the user may give.
-LEVELLED_NOISES = ("white", "rician")
 DEFAULT_ATOMS = 196
 DEFAULT_TOL = 2e-2
 DEMO_NOISE = 50.0
@@ -27,7 +27,12 @@ PAPER_LEARNING = SolverSettings("diffusion", rounds=300, step=0.7)
 
 @dataclass(frozen=True)
 class DenoiseSettings:
-    """`sigma` and `alpha` are in the image's units. None leaves a choice to the schedule."""
+    """The request, from the command or from Python. Making one refuses options that are impossible or that clash.
+
+    `sigma` and `alpha` are in the image's units, and None leaves a choice to the denoiser. `noise` names a kind of
+    noise, or is an estimate to use as it is. A map of sigma and an image of noise alone are inputs, so the request
+    says only whether there are any.
+    """
 
     sigma: float | None = None
     quality: str = "best"
@@ -39,22 +44,17 @@ class DenoiseSettings:
     ridge: float | None = None
     solver: SolverOptions = field(default_factory=SolverOptions)
     seed: int = 0
-    noise: str | None = None
+    noise: str | NoiseEstimate | None = None
     strength: float | None = None
     nodata: float | None = None
     time: str | None = None
+    has_sigma_map: bool = False
+    has_noise_from: bool = False
 
     def __post_init__(self) -> None:
         check_choice("quality", self.quality, QUALITIES)
         check_choice("time", self.time or "auto", TIMES)
-        if self.noise is not None:
-            check_choice("noise", self.noise, NOISES)
-            if self.noise not in LEVELLED_NOISES and self.sigma is not None:
-                raise InputError(
-                    f"sigma states white noise, and noise {self.noise} estimates it: leave one out"
-                )
-            if self.noise != "white" and self.preset:
-                raise InputError("the paper's preset knows white noise only")
+        self._check_noise()
         if self.strength is not None:
             check_number("strength", self.strength, zero=False)
         if self.nodata is not None and (isinstance(self.nodata, bool) or not isinstance(self.nodata, Real)):
@@ -68,6 +68,29 @@ class DenoiseSettings:
             check_count("the number of training patches", self.train_patches, 0)
         if self.patch_size is not None and self.patch_size not in PATCH_SIZES:
             raise InputError(f"the patch size must be from 4 to 32 pixels; got {self.patch_size!r}")
+
+    def _check_noise(self) -> None:
+        is_shared = isinstance(self.noise, NoiseEstimate)
+        if self.noise is not None and not is_shared:
+            check_choice("noise", self.noise, tuple(KINDS))
+        has_sigma, has_kind = self.sigma is not None or self.has_sigma_map, self.noise is not None
+        clashes = {
+            "sigma and noise": has_sigma and has_kind and (is_shared or not self.kind.takes_sigma),
+            "sigma and noise_from": has_sigma and self.has_noise_from,
+            "noise and noise_from": self.has_noise_from and (is_shared or not self.kind.takes_reference),
+        }
+        for names, is_clash in clashes.items():
+            if is_clash:
+                options = "--" + names.replace(" and ", " or --").replace("_", "-")
+                raise InputError(f"{names} each say what the noise is: leave one out ({options})")
+        if self.preset and (self.noise not in (None, "white") or self.has_sigma_map or self.has_noise_from):
+            raise InputError("the paper's preset knows white noise of one level only")
+
+    @property
+    def kind(self) -> NoiseKind:
+        """The kind of noise that was asked for."""
+        name = self.noise.distribution if isinstance(self.noise, NoiseEstimate) else self.noise
+        return KINDS[name or ("white" if self.preset else "auto")]
 
     @property
     def atom_count(self) -> int:
@@ -90,10 +113,3 @@ class DenoiseSettings:
 
     def layout(self, given: Layout) -> Layout:
         return given.with_defaults(PAPER_TOPOLOGY, self.atom_count) if self.preset else given
-
-
-def check_one_way_to_the_noise(ways: dict[str, bool]) -> None:
-    """`ways` has the names of the options that each say what the noise is, and whether they were given."""
-    given = [name for name, is_given in ways.items() if is_given]
-    if len(given) > 1:
-        raise InputError(f"{given[0]} and {given[1]} each say what the noise is: leave one out")

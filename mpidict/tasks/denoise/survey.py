@@ -9,11 +9,16 @@ import numpy as np
 from mpidict.tasks.denoise.blocks.pixels import FrameSource, Pixels
 from mpidict.tasks.denoise.blocks.tiling import Region, Shape, TileSize, Tiling
 
-# A frame on disk is read whole if it has at most so many samples. Of a larger one, the second number is read.
-_MOST_READ_WHOLE, _SAMPLES_SURVEYED = 2**22, 3 * 2**20
+# A frame on disk is read whole if it has at most this many samples.
+_MOST_READ_WHOLE = 2**22
+# This many samples of a larger frame are read.
+_SAMPLES_SURVEYED = 3 * 2**20
+# The sides of a region of an image or a volume, by the number of axes.
 _REGION_SIDES = {2: (256, 256), 3: (20, 64, 64)}
-# A shot is learned from in regions that are long in time. Its noise is measured in many more, of two times each.
-_LONG_SIDES, _PAIR_SIDES = {3: (96, 32, 32), 4: (96, 6, 24, 24)}, {3: (2, 48, 48), 4: (2, 8, 32, 32)}
+# The atoms of a shot are learned in regions that are long in time.
+_LONG_SIDES = {3: (96, 32, 32), 4: (96, 6, 24, 24)}
+# The noise of a shot is measured in many more regions, of two times each.
+_PAIR_SIDES = {3: (2, 48, 48), 4: (2, 8, 32, 32)}
 # A hole that is this many pixels across in every direction, or a third of the frame, is too wide to be filled.
 _WIDEST_HOLE = 16
 
@@ -21,7 +26,7 @@ _WIDEST_HOLE = 16
 def choose_regions(source: FrameSource, is_shot: bool = False, in_pairs: bool = False) -> list[Region]:
     """The frame, or regions from all over a large one. With a region of interest, they keep to that.
 
-    Those of a shot are long in time, unless they are wanted `in_pairs` of times.
+    The regions of a shot are long in time, unless they are wanted `in_pairs` of times.
     """
     *sides, _ = source.shape
     whole = tuple(slice(0, side) for side in sides)
@@ -46,7 +51,7 @@ def _bounding_box(roi: np.ndarray) -> Region:
 
 
 def _scattered_regions(shape: Sequence[int], most: Shape) -> list[Region]:
-    """One at a random place in each cell of a grid."""
+    """A region with at `most` these sides at a random place in each cell of a grid over a frame of `shape`."""
     *sides, channels = shape
     size = np.minimum(sides, most)
     counts = np.ones(len(sides), int)

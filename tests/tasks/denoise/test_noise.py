@@ -15,7 +15,7 @@ from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.filters.training import cosine_atoms
 from mpidict.tasks.denoise.inputs import FrameFacts, Inputs
 from mpidict.tasks.denoise.noise.model import NoiseModel
-from mpidict.tasks.denoise.noise.stabilizing import Stabilizer, VarianceCurve
+from mpidict.tasks.denoise.noise.stabilizing import Stabilization, Stabilizer, VarianceCurve
 from mpidict.tasks.denoise.preparation import prepare_frame
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from tests.references import noisy_photo, psnr
@@ -74,7 +74,7 @@ def test_a_region_with_next_to_no_noise_does_not_count(level, rest):
 def test_gain_and_read_noise_are_found(gain, offset, read):
     mean = 2 + 60 * spots(192)
     noisy = offset + gain * np.random.default_rng(0).poisson(mean) + read * normal(mean.shape)
-    slope, intercept = model_of(noisy).curves[0].line
+    slope, intercept = model_of(noisy).find(Stabilization).curves[0].line
     levels = offset + gain * np.array([3, 30])
     assert slope * levels + intercept == pytest.approx(gain * (levels - offset) + read**2, rel=0.15)
     clean = offset + gain * mean

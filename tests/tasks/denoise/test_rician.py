@@ -1,5 +1,7 @@
 """Magnitude and complex MRI."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy.stats import rice
@@ -81,3 +83,10 @@ def test_complex_values_keep_their_phase():
 def test_what_is_no_magnitude_is_refused(image, cause):
     with pytest.raises(mpidict.InputError, match=cause):
         mpidict.denoise(image, noise="rician", **QUICK)
+
+
+def test_an_estimate_that_was_pickled_with_a_flag_is_still_rician():
+    estimate = mpidict.estimate_noise(np.hypot(*np.random.default_rng(0).normal(30, 10, (2, 64, 64))))
+    del vars(estimate)["distribution"]
+    vars(estimate)["rician"] = True
+    assert pickle.loads(pickle.dumps(estimate)).kind == "rician"

@@ -6,7 +6,6 @@ import numpy as np
 
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.noise.patches import Patches
-from mpidict.tasks.denoise.noise.rician import shows_floor
 from mpidict.tasks.denoise.noise.selection import Doubt
 from mpidict.tasks.denoise.noise.weak_texture import (
     NOISELESS_SHARE,
@@ -73,25 +72,24 @@ def _map_may_follow_texture(estimate: NoiseEstimate, patches: Patches, bands: Ba
     return high > DOUBTFUL_SLOPE_RATIO * low
 
 
-def _is_mostly_quieter(bands: Bands) -> bool:
+def is_mostly_quieter(patches: Patches) -> bool:
     """Whether white noise was measured in a small and busy part, because the rest was taken to have none."""
-    return bool(
+    bands = Bands(patches.showing_noise().mean(axis=1))
+    return len(bands.varied) > 0 and bool(
         np.median(bands.fine[bands.varied]) < NOISELESS_SHARE * estimate_noise_variance(bands).variance
     )
 
 
-def about_estimate(
-    estimate: NoiseEstimate, doubt: Doubt | None, asked: str, patches: Patches, peak: float
-) -> str | None:
+def about_estimate(estimate: NoiseEstimate, doubt: Doubt | None, patches: Patches, peak: float) -> str | None:
     scene, patches = patches, replace(patches, values=patches.showing_noise(), later=None)
     bands, sigma = Bands(patches.values.mean(axis=1)), estimate.sigma
     if not len(bands.varied):
         return None
     if not sigma:
         return NEXT_TO_NOTHING + f"it looks clean, and no noise was found. {_IF_IT_IS_NOISE}"
-    if asked == "correlated" and estimate.kind != "correlated":
+    if doubt is Doubt.TOO_SMALL:
         return "{name} is too small for the spectrum of its noise to be measured, so the noise is taken for white"
-    if asked == "auto" and shows_floor(scene):
+    if doubt is Doubt.FLOOR:
         return (
             "the dark parts of {name} look like the noise floor of magnitude MRI, which is kept and leaves dim tissue "
             "too bright. To remove it, pass --noise rician (in Python, noise='rician')"
@@ -122,7 +120,7 @@ def about_estimate(
         may_be_grain
         or (doubt is Doubt.MAY_BE_DETAIL and (is_correlated or (is_sloped and not follows_photons)))
         or _map_may_follow_texture(estimate, patches, bands)
-        or (asked == "white" and _is_mostly_quieter(bands))
+        or doubt is Doubt.MOSTLY_QUIETER
     ):
         return (
             f"some of what is removed from {{name}} as noise of sigma {sigma:.2g} may be fine detail. Look at what was "

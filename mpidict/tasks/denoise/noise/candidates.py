@@ -19,6 +19,8 @@ from mpidict.tasks.denoise.noise.trials import Ladder, Trial
 WHITE_THRESHOLD = 0.3
 # Where the check finds less than this share of noise, the noise is taken to be weaker than its bound in proportion.
 FULL_SHARE = 0.8
+# The check was fitted with these numbers for how much texture each kind of evidence may take for noise.
+_BOLDNESS = {Evidence.WHITE_PATCHES: 0.0, Evidence.FINE_BAND: 1.0, Evidence.MIDDLE_BAND: 2.0}
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class CheckedLadder:
         return np.cumsum(self.energies * np.maximum(self.noise_shares - thresholds, -1))
 
     def highest_plateau(self, threshold: float) -> float:
-        """That of the trial which gains the most, with no allowance for doubt."""
+        """The plateau of the trial that gains the most. Unlike a `verdict`, it is not lowered by the check's doubt."""
         return float(self.ladder.plateaus[self._gains(threshold).argmax()])
 
     def verdict(self, threshold: float) -> Verdict:
@@ -143,7 +145,7 @@ class Candidate:
         """A bold model of the levels makes texture look even too, so the check is told how bold it is."""
         low, high = np.percentile(self._variances.mean(axis=1), [5, 95])
         context = {
-            "boldness": float(list(Evidence).index(self.evidence)),
+            "boldness": _BOLDNESS[self.evidence],
             "range_of_levels": math.log2(max(high, 1e-30) / max(low, 1e-3 * high, 1e-30)),
             "is_later_axis": float(axis > 0),
         }

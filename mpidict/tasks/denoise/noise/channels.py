@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpidict.tasks.denoise.noise.transform import Tile, Transform
 from mpidict.tasks.denoise.noise.weak_texture import Bands, estimate_noise_variance
 
 # With more channels than this, the noise of each is what the others cannot predict, and axes of pure noise are dropped.
@@ -33,6 +34,36 @@ class ChannelNoise:
         typical = math.sqrt(np.mean(self.channel_sigmas**2))
         levels = self.levels * max(1, sigma / typical) if typical else np.full(len(self.levels), sigma)
         return replace(self, levels=levels)
+
+
+@dataclass(frozen=True)
+class Rotation(Transform):
+    """Takes the `offset` off each channel, and multiplies them by a `matrix` that makes their noise independent.
+
+    Its rows are the axes, with the strongest signal first, each divided by the level of its noise.
+    """
+
+    name = "rotation"
+    offset: list[float]
+    matrix: list[list[float]]
+
+    def forward(self, noisy: np.ndarray, tile: Tile) -> np.ndarray:
+        return self.rotated(noisy)
+
+    def rotated(self, values: np.ndarray) -> np.ndarray:
+        return _times(np.subtract(values, self.offset, dtype=float, order="C"), np.array(self.matrix))
+
+    def inverse(self, estimate: np.ndarray, noisy: np.ndarray, tile: Tile) -> np.ndarray:
+        values = _times(estimate, np.linalg.inv(self.matrix))
+        values += self.offset
+        return values
+
+
+def _times(pixels: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Each pixel's channels times `matrix`, as one product rather than one for each row. `pixels` is used up."""
+    if len(matrix) == 1:
+        return np.multiply(pixels, matrix[0], out=pixels)
+    return (pixels.reshape(-1, len(matrix)) @ matrix.T).reshape(pixels.shape)
 
 
 def principal_axes(patches: np.ndarray, with_means: bool = False) -> tuple[np.ndarray, np.ndarray]:

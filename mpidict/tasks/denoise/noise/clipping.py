@@ -2,8 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
+
+from mpidict.tasks.denoise.noise.transform import Tile, Transform
 
 # A limit is believed only if this many patches show it.
 _FEWEST = 20
@@ -24,6 +27,32 @@ class Limit:
     weight: float
 
 
+@dataclass(frozen=True)
+class Clipping(Transform):
+    """Corrects the means near the `limits` of each channel."""
+
+    name = "clipping"
+    limits: list[list[Limit]]
+
+    @classmethod
+    def of_fields(cls, fields: dict[str, Any]) -> Self:
+        return cls([[Limit(**limit) for limit in channel] for channel in fields["limits"]])
+
+    @property
+    def values(self) -> list[float]:
+        return sorted({limit.value for channel in self.limits for limit in channel})
+
+    def inverse(self, estimate: np.ndarray, noisy: np.ndarray, tile: Tile) -> np.ndarray:
+        for channel, limits in enumerate(self.limits):
+            if limits:
+                estimate[..., channel] = declipped(estimate[..., channel], limits)
+        return estimate
+
+    def describe(self, phrases: list[str]) -> list[str]:
+        ends = dict.fromkeys((self.values[0], self.values[-1]))
+        return [*phrases, "clipped at " + " and ".join(f"{value:g}" for value in ends)]
+
+
 def _clipped_mean(distances: np.ndarray) -> np.ndarray:
     """E max(0, distance + unit Gaussian noise)."""
     return distances * _below(distances) + np.exp(-(distances**2) / 2) / math.sqrt(2 * math.pi)
@@ -34,7 +63,7 @@ def _below(values: np.ndarray) -> np.ndarray:
 
 
 def find_limits(patches: np.ndarray, most_sigma: float) -> list[Limit]:
-    """In (count, pixels) of one channel, from the patches that have a good part of their pixels at its extreme.
+    """The limits of one channel, from those of its (count, pixels) `patches` that lie partly at an extreme value.
 
     The share that is clipped says how many standard deviations a patch lies from the limit, and its mean then gives
     their size. Noise that merely ends at zero, as counts do, is told apart by the gap to the next value.

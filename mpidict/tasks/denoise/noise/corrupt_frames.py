@@ -8,10 +8,16 @@ from mpidict.tasks.denoise.noise.patches import Patches
 _CHANCE_RATIO = 3.0
 # If more than this share of the windows differs so, that is how the series is.
 _MOST_UNLIKE = 0.35
-# Noise is measured in this share of a frame's blocks, which have this side, and only if there are so many of them.
-_QUIET_SHARE, _BLOCK, _FEWEST_BLOCKS = 0.25, 8, 16
-# A frame is noisy if it has this many times the variance of the frames around, of which there are so many on each side.
-_NOISY_RATIO, _AROUND = 2.5, 3
+# Noise is measured in this share of a frame's blocks, the quietest.
+_QUIET_SHARE = 0.25
+# The side of a block, in pixels.
+_BLOCK = 8
+# A frame with fewer blocks than this is not measured.
+_FEWEST_BLOCKS = 16
+# A frame is compared with this many frames on each side.
+_AROUND = 3
+# A frame is noisy if it has this many times their variance.
+_NOISY_RATIO = 2.5
 # Its grain is white, and so no texture, if the differences of neighbours show at most this many times the variance
 # that its finest detail does.
 _WHITE_RATIO = 1.4

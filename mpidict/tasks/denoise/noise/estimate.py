@@ -1,10 +1,12 @@
 """What is known of an image's noise, in a form that other images from the same instrument can share."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.store.migration import migrated_estimate
 from mpidict.tasks.denoise.noise.channels import ChannelNoise
 from mpidict.tasks.denoise.noise.levels import LevelModel
 
@@ -30,6 +32,7 @@ class NoiseEstimate:
     # `amplitudes` has each axis's cosine spectrum as a share of it. Unless `whiten` is set, that spectrum is not
     # divided out, and the noise is removed as if it were white at its plateau. `camera` says that a camera has smoothed
     # the noise. `space` has the letters of the image's axes, in the order that the spectrum and any map have them.
+    # `distribution` names the kind of noise that is not Gaussian, and the argument `rician` sets it.
     channels: ChannelNoise = field(repr=False)
     levels: LevelModel = field(default_factory=LevelModel, repr=False)
     amplitudes: np.ndarray | None = field(default=None, repr=False)
@@ -38,14 +41,21 @@ class NoiseEstimate:
     space: str = field(default="YX", repr=False)
     sigma: float = 0.0
     warning: str | None = None
-    rician: bool = field(default=False, repr=False)
+    rician: InitVar[bool] = False
+    distribution: str | None = field(default=None, repr=False)
+
+    def __post_init__(self, rician: bool) -> None:
+        self.__setstate__({"rician": rician})
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(migrated_estimate(fields))
 
     @property
     def kind(self) -> str:
         if not self.sigma:
             return "none"
-        if self.rician:
-            return "rician"
+        if self.distribution:
+            return self.distribution
         if self.amplitudes is not None:
             return "correlated"
         return "poisson" if self.levels.curves else "white"

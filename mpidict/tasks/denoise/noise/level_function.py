@@ -204,7 +204,7 @@ def _bounded_curve(bins: Bins, patches: np.ndarray) -> VarianceCurve:
 
 
 def _fit_line(bins: Bins) -> _Line:
-    """By reweighted least squares: errors are relative, outliers count less, and the slope is not negative."""
+    """The line through the `bins`, by reweighted least squares: errors are relative, and the slope is not negative."""
     above_least, variances = bins.means - bins.means.min(), bins.variances
     span = above_least.max() or 1
     design, fitted = np.column_stack([above_least / span, np.ones(len(bins))]), variances

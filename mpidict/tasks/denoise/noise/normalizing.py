@@ -9,22 +9,32 @@ from mpidict.tasks.denoise.noise.advice import NEXT_TO_NOTHING, typical_detail
 from mpidict.tasks.denoise.noise.channels import (
     MANY_CHANNELS,
     WEAKEST_AXIS,
+    Rotation,
     count_signal_axes,
     principal_axes,
 )
-from mpidict.tasks.denoise.noise.clipping import find_limits
+from mpidict.tasks.denoise.noise.clipping import Clipping, find_limits
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
-from mpidict.tasks.denoise.noise.estimation import Sample, pixel_variances
+from mpidict.tasks.denoise.noise.estimation import pixel_variances
+from mpidict.tasks.denoise.noise.kinds import KINDS
+from mpidict.tasks.denoise.noise.levelling import GivenLevels, MeasuredLevels
 from mpidict.tasks.denoise.noise.levels import LevelModel
 from mpidict.tasks.denoise.noise.model import NoiseModel
-from mpidict.tasks.denoise.noise.normalized import PERIOD, whole_periods
+from mpidict.tasks.denoise.noise.normalized import PERIOD, WorkingLayout, whole_periods
 from mpidict.tasks.denoise.noise.patches import Patches
+from mpidict.tasks.denoise.noise.photons import PhotonCounts
+from mpidict.tasks.denoise.noise.sample import Sample
+from mpidict.tasks.denoise.noise.spectrum import Whitening
+from mpidict.tasks.denoise.noise.stabilizing import Stabilization
+from mpidict.tasks.denoise.noise.transform import Tile, Transform
 from mpidict.tasks.denoise.noise.weak_texture import Bands
 
 # Where there is no noise, holes are filled on the scale of this share of the frame's spread of values.
 _FINEST_FILL = 0.04
-# Correlated noise is removed from so many ever coarser copies of the frame too, as far as they keep this many pixels.
-_COARSE_SCALES, _LEAST_COARSE_SIDE = 2, 32
+# Correlated noise is removed from up to this many ever coarser copies of the frame too.
+_COARSE_SCALES = 2
+# A coarser copy has at least this many pixels along each side.
+_LEAST_COARSE_SIDE = 32
 # Demosaicing leaves noise of colour that rises by up to this factor at each halving, to at most that of brightness.
 COLOUR_GROWTH = 1.7
 # No frequency is taken to have less than this share of a pixel's variance, which bounds what whitening magnifies.
@@ -34,7 +44,9 @@ FLAT_FACTOR = 1.1
 # At the quality `fast`, white noise is removed from coarser copies too if the scene is smooth. That is when the lowest
 # frequencies of nearly all patches have less than this many times the noise's power. Small spots would lose their
 # height in those copies.
-SMOOTH_SCENE_POWER, _NEARLY_ALL = 8.0, 99.5
+SMOOTH_SCENE_POWER = 8.0
+# This percentage of the patches counts as nearly all.
+_NEARLY_ALL = 99.5
 
 
 @dataclass(frozen=True)
@@ -46,44 +58,63 @@ class FrameNoise:
     median_sigma: float
 
 
+@dataclass(frozen=True)
+class PartialRemoval(Transform):
+    """Filling smooths more than faint noise calls for, so pixels outside the holes go only a `share` of the way."""
+
+    name = "partial removal"
+    share: float
+
+    def inverse(self, estimate: np.ndarray, noisy: np.ndarray, tile: Tile) -> np.ndarray:
+        known, holes = noisy + self.share * (estimate - noisy), tile.pixels.holes
+        return known if holes is None else np.where(holes[..., None], estimate, known)
+
+
 def model_for_frame(
     estimate: NoiseEstimate, sample: Sample, strength: float, masked: bool, unit: float | None = None
 ) -> FrameNoise:
     """`masked` says whether the frame has holes to fill. A `unit` overrules the noise as the scale of the work."""
-    patches, sigma = sample.patches, strength * estimate.sigma
+    patches, sigma, warning = sample.patches, strength * estimate.sigma, estimate.warning
     brightest = patches.values.max(axis=(0, 2)).tolist()
     curves = [curve.reaching(top) for curve, top in zip(estimate.levels.curves, brightest, strict=False)]
     estimate = replace(estimate, levels=LevelModel(curves, estimate.levels.level_map))
     variances = pixel_variances(estimate, patches)
     least = _unit_for_holes(patches, sigma) if masked and not (sigma and curves) else 0.0
+    first = KINDS[estimate.distribution or "auto"].corrections(strength)
     if unit or least > sigma or not sigma:
-        model = _in_units_of(unit or least, patches, sigma)
-        model = replace(model, removed_share=1.0) if unit else model
+        share = (sigma / least) ** 2 if least and not unit else 1.0
+        first += [PartialRemoval(share)] * (share < 1)
+        model = _in_units_of(unit or least, sample, sigma, share)
+        if sigma and share < 0.5 and not warning:
+            warning = (
+                NEXT_TO_NOTHING
+                + "its noise is too faint to be removed while holes are filled; denoise the filled image"
+            )
     else:
         model = _in_units_of_noise(estimate, sample, strength, masked)
-        most = 2 * np.sqrt(variances.max(axis=0))
-        limits = [find_limits(patches.values[:, channel], float(bound)) for channel, bound in enumerate(most)]
+        first += filter(None, [PhotonCounts.among(curves, sigma)])
         # A camera smooths its noise after it has clipped it, so the clipped pixels do not show the noise's size.
-        model = replace(model, limits=limits if any(limits) and not estimate.camera else [])
-    if estimate.rician:
-        model = replace(model, limits=[], floor_scale=1 / strength)
-    warning = estimate.warning
-    if not warning and model.sigma and model.removed_share < 0.5:
-        warning = (
-            NEXT_TO_NOTHING
-            + "its noise is too faint to be removed while holes are filled; denoise the filled image"
-        )
-    model = replace(model, snr=_snr(model, patches) if model.unit else 0.0)
+        if not (estimate.camera or estimate.distribution):
+            most = 2 * np.sqrt(variances.max(axis=0))
+            limits = [
+                find_limits(patches.values[:, channel], float(bound)) for channel, bound in enumerate(most)
+            ]
+            first += [Clipping(limits)] * any(limits)
+    model = replace(model, transforms=first + model.transforms)
     return FrameNoise(model, warning, strength * math.sqrt(np.median(variances.mean(axis=1))))
 
 
-def _snr(model: NoiseModel, patches: Patches) -> float:
-    some = patches.values[:: 1 + patches.values.size // 2**19]
-    first = model.turned(model.stabilized(np.moveaxis(some, 1, 2)))[..., 0]
-    noise = (
-        np.mean(np.square(model.amplitude_spectrum[0])) if model.amplitude_spectrum else model.removed_share
-    )
-    return math.sqrt(max(0.0, (first - whole_periods(first)).var() - noise) / min(some.shape[1], 3))
+def _levelling(sample: Sample, levels: LevelModel) -> list[Transform]:
+    if sample.given_level:
+        return [GivenLevels(sample.given_level)]
+    return [MeasuredLevels(levels.level_map)] if levels.level_map or sample.in_pairs else []
+
+
+def _snr(patches: Patches, levels: LevelModel, rotation: Rotation, noise_variance: float) -> float:
+    """The standard deviation of the scene in the `patches`, whose first axis has this `noise_variance` in units."""
+    some = LevelModel(levels.curves).stabilized(patches.scene[:: 1 + patches.values.size // 2**19])
+    first = rotation.rotated(np.moveaxis(some, 1, 2))[..., 0]
+    return math.sqrt(max(0.0, (first - whole_periods(first)).var() - noise_variance) / min(some.shape[1], 3))
 
 
 def _unit_for_holes(patches: Patches, sigma: float) -> float:
@@ -95,17 +126,18 @@ def _unit_for_holes(patches: Patches, sigma: float) -> float:
     return min(16 / PERIOD * spread, typical_detail(patches) / 8)
 
 
-def _in_units_of(unit: float, patches: Patches, sigma: float) -> NoiseModel:
+def _in_units_of(unit: float, sample: Sample, sigma: float, noise_variance: float) -> NoiseModel:
+    """The model of white noise of that `sigma`, on the scale of a `unit` in which it has the `noise_variance`."""
+    patches, levels = sample.patches, LevelModel()
     axes = principal_axes(patches.values)[0]
+    rotation = Rotation(
+        np.median(patches.values.mean(axis=2), axis=0).tolist(), (axes / (unit or 1)).tolist()
+    )
     return NoiseModel(
-        kind="white" if sigma else "none",
-        sigma=sigma,
-        unit=unit,
-        snr=0.0,
-        offset=np.median(patches.values.mean(axis=2), axis=0).tolist(),
-        forward=(axes / (unit or 1)).tolist(),
-        signal_axes=len(axes),
-        removed_share=(sigma / unit) ** 2 if unit else 1.0,
+        [*_levelling(sample, levels), rotation, WorkingLayout(len(axes))],
+        sigma,
+        unit,
+        snr=_snr(patches, levels, rotation, noise_variance) if unit else 0.0,
         channel_sigmas=[sigma] * len(axes),
     )
 
@@ -125,16 +157,19 @@ def _in_units_of_noise(estimate: NoiseEstimate, sample: Sample, strength: float,
         # A frame that shares the estimate of another may have signal along more axes than that one has.
         along = strength * forward @ stabilized
         signal_axes = max(signal_axes, count_signal_axes(along.var(axis=(0, 2)), stabilized))
+    rotation = Rotation(np.median(stabilized.mean(axis=2), axis=0).tolist(), forward.tolist())
+    amplitudes = None if estimate.amplitudes is None else _bounded(estimate.amplitudes)
+    transforms: list[Transform] = [Stabilization(estimate.levels.curves)] if estimate.levels.curves else []
     model = NoiseModel(
-        kind=replace(estimate, rician=False).kind,
-        sigma=sigma,
+        [*transforms, *_levelling(sample, estimate.levels), rotation, WorkingLayout(signal_axes)],
+        sigma,
         unit=sigma,
-        snr=0.0,
-        offset=np.median(stabilized.mean(axis=2), axis=0).tolist(),
-        forward=forward.tolist(),
-        signal_axes=signal_axes,
-        curves=estimate.levels.curves,
-        level_map=estimate.levels.level_map,
+        snr=_snr(
+            sample.patches,
+            estimate.levels,
+            rotation,
+            1.0 if amplitudes is None else np.mean(amplitudes[0] ** 2),
+        ),
         channel_sigmas=(strength * in_pixels.channel_sigmas).tolist(),
     )
     scales = int(np.clip(math.log2(min(sample.shape[-2:]) / _LEAST_COARSE_SIDE), 0, _COARSE_SCALES))
@@ -143,7 +178,7 @@ def _in_units_of_noise(estimate: NoiseEstimate, sample: Sample, strength: float,
         growth = COLOUR_GROWTH ** np.arange(1, scales + 1)[:, None]
         coarse *= np.clip(channels.levels[0] / np.maximum(channels.levels, 1e-30), 1, growth)
     coarse_sigmas = np.maximum(coarse[:, :signal_axes], WEAKEST_AXIS).tolist()
-    if estimate.amplitudes is None:
+    if amplitudes is None:
         may_be_smooth = not (masked or estimate.levels.curves) and sample.patches.size[0] >= 5
         if (
             may_be_smooth
@@ -155,8 +190,10 @@ def _in_units_of_noise(estimate: NoiseEstimate, sample: Sample, strength: float,
         model,
         unit=sigma * float(np.linalg.norm(levels) / np.linalg.norm(strength * in_pixels.levels)),
         coarse_sigmas=coarse_sigmas,
-        amplitude_spectrum=_bounded(estimate.amplitudes).tolist(),
-        whitened=estimate.whiten and not masked,
+        transforms=[
+            *model.transforms,
+            Whitening(amplitudes.tolist(), divides=estimate.whiten and not masked),
+        ],
     )
 
 

@@ -14,8 +14,10 @@ from mpidict.tasks.denoise.blocks.tiling import Shape
 PATCH_SIDE = 7
 # With this many weak-texture patches, the variance of white noise is known to about 3%.
 FEWEST_PATCHES = 200
-# These two bound the time and the memory that measuring takes.
-_MOST_PATCHES, _MOST_VALUES = 12_000, 2**23
+# The most patches that are measured, which bounds the time.
+_MOST_PATCHES = 12_000
+# The most values in all of them, which bounds the memory.
+_MOST_VALUES = 2**23
 
 
 @dataclass(frozen=True)

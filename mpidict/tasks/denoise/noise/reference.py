@@ -19,7 +19,7 @@ _WHITE_RATIO = 1.35
 def measure_pure_noise(
     patches: Patches, blocks: Patches, scene: Patches, shape: Shape | None
 ) -> NoiseEstimate:
-    """From the `patches` and the `blocks` of the noise, for the image from which the patches of the `scene` come.
+    """The noise in these `patches` and `blocks` of pure noise, for the image whose own patches are the `scene`.
 
     If the noise and the image have one `shape`, the way in which the level changes with place carries over too.
     """

@@ -6,12 +6,17 @@ standard deviation of each part.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
+from mpidict.errors import InputError
+from mpidict.tasks.denoise.noise.estimation import NoiseKind, pixel_variances, with_sigma
 from mpidict.tasks.denoise.noise.patches import FEWEST_PATCHES, Patches
+from mpidict.tasks.denoise.noise.sample import Sample
+from mpidict.tasks.denoise.noise.selection import Selection, select_noise
+from mpidict.tasks.denoise.noise.transform import Tile, Transform
 from mpidict.tasks.denoise.noise.weak_texture import Bands
 
 # These are the mean and the variance of a magnitude with no signal in it.
@@ -23,15 +28,79 @@ _AT_THE_FLOOR = 1.29
 _NO_SIGNAL = 1.45
 # A patch with no edge in it seldom has more than this variance.
 _CHANCE_VARIANCE = 1.2
-# The floor shows in an image if this share of its patches has roughly the floor's ratio of mean to standard deviation,
-# and their pixels together have it within the tolerance.
-_LEAST_SHARE_AT_FLOOR, _RATIO_TOLERANCE = 0.04, 0.08
+# The floor shows in an image if this share of its patches has roughly the floor's ratio of mean to standard deviation.
+_LEAST_SHARE_AT_FLOOR = 0.04
+# Their pixels together must have that ratio within this relative error.
+_RATIO_TOLERANCE = 0.08
 _MEAN_OVER_DEVIATION = FLOOR / math.sqrt(FLOOR_VARIANCE)
-# The floor's skewness is 0.63, and it is never zero. Clipped Gaussian noise and counts with its ratio of mean to
-# standard deviation are less skewed, and 3% of them are zero.
-_SKEWNESS, _MOST_ZEROS = (0.45, 0.85), 0.012
+# The floor's skewness is 0.63. Clipped Gaussian noise and counts with the same ratio are less skewed.
+_SKEWNESS = (0.45, 0.85)
+# The floor is never zero, whereas 3% of those others are.
+_MOST_ZEROS = 0.012
 # The mean of such counts is also less than this many of the steps between their values.
 _FEWEST_STEPS = 7.5
+# The level is found in at most this many turns.
+_MOST_TURNS = 5
+# The turns end once the level changes by less than this share.
+_TOLERANCE = 0.01
+# Interpolation may have left up to this share of the magnitudes below zero.
+_MOST_NEGATIVE = 0.05
+
+
+class Rician(NoiseKind):
+    """The noise of magnitude MRI."""
+
+    takes_sigma = takes_reference = True
+    distribution = "rician"
+
+    def select(self, sample: Sample) -> Selection:
+        """The variance of a magnitude depends on σ itself, so the two are found in turns.
+
+        The first guess is that there is no signal anywhere, which can only overstate σ.
+        """
+        patches, blocks = self.as_gaussian(sample.patches), self.as_gaussian(sample.blocks)
+        before = math.inf
+        for _ in range(_MOST_TURNS):
+            selection = select_noise(patches, blocks, sample.shape, sample.peak, by_intensity=False)
+            sigma = with_sigma(selection.estimate, sample).sigma
+            if not sigma or abs(before - sigma) < _TOLERANCE * sigma:
+                break
+            before = sigma
+            patches, blocks = (
+                _with_full_variance(one, np.sqrt(pixel_variances(selection.estimate, one)) + 1e-30)
+                for one in (sample.patches, sample.blocks)
+            )
+        return selection
+
+    def check(self, sample: Sample, name: str, is_complex: bool) -> None:
+        if is_complex:
+            raise InputError(
+                f"{name} is complex, so its noise is Gaussian and has no floor: leave out noise rician"
+            )
+        if (share := float(np.mean(sample.patches.values < 0))) > _MOST_NEGATIVE:
+            raise InputError(
+                f"noise rician is for magnitudes, and {share:.0%} of the values of {name} are negative"
+            )
+
+    def as_gaussian(self, pure_noise: Patches) -> Patches:
+        return _with_full_variance(pure_noise, math.inf)
+
+    def corrections(self, strength: float) -> list[Transform]:
+        return [NoiseFloor(1 / strength)]
+
+
+@dataclass(frozen=True)
+class NoiseFloor(Transform):
+    """Removes the floor from denoised magnitudes. The true σ is `scale` times the one that the filters assumed."""
+
+    name = "noise floor"
+    scale: float
+
+    def inverse(self, estimate: np.ndarray, noisy: np.ndarray, tile: Tile) -> np.ndarray:
+        return without_floor(estimate, self.scale * tile.sigmas(estimate))
+
+    def describe(self, phrases: list[str]) -> list[str]:
+        return ["Rician", *(phrase for phrase in phrases if phrase != "white")]
 
 
 @cache
@@ -53,7 +122,7 @@ def without_floor(means: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     )
 
 
-def with_full_variance(patches: Patches, sigmas: np.ndarray | float) -> Patches:
+def _with_full_variance(patches: Patches, sigmas: np.ndarray | float) -> Patches:
     """The `patches` with their detail scaled up to the variance σ², given a guess at σ in each patch and channel."""
     signals, expected = _table()
 

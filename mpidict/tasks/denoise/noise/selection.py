@@ -30,12 +30,15 @@ CAMERA_THRESHOLD = 0.42
 CORRELATED_RATIO = 1.3
 # A bolder model must gain this many times what the more cautious one does.
 BOLDER_MARGIN = 1.3
-# Where the check finds more than this share of noise, it is sure. Texture has then not shaped a bolder model of the
-# levels, for which this smaller margin is enough.
-SURE_SHARE, SURE_MARGIN = 0.8, 0.9
+# Where the check finds more than this share of noise it is sure, and texture has not shaped the model of the levels.
+SURE_SHARE = 0.8
+# A bolder model of which the check is sure must gain only this many times what the more cautious one does.
+SURE_MARGIN = 0.9
 # A camera's trials are flat, and remove more than others do even from Gaussian noise, so they must remove this many
-# times as much. The second margin holds if the Gaussian noise is faint, as it is after a camera's own smoothing.
-CAMERA_MARGIN, FAINT_CAMERA_MARGIN = 3.0, 1.6
+# times as much.
+CAMERA_MARGIN = 3.0
+# If the Gaussian noise is faint, as it is after a camera's own smoothing, they must remove this many times as much.
+FAINT_CAMERA_MARGIN = 1.6
 # Noise is faint if what its trial removes is less than this share of the value of white.
 FAINT_CAMERA_NOISE = 0.02
 # Demosaicing leaves noise of colour with at least this many times as much power in the middle band as in the finest.
@@ -44,9 +47,10 @@ DEMOSAICED_RATIO = 2.0
 WHITE_ALLOWANCE = 1.3
 # Noise is whitened if the blocks have this many times its power. Less detail is kept as well by a flat model.
 BUSY_RATIO = 1.5
-# The check's verdict on a camera is rough, so it is drawn towards the power of the middle band: the plateau is that
-# power, times this factor, times the verdict's ratio to it raised to this exponent.
-CAMERA_FACTOR, CAMERA_EXPONENT = 2.2, 0.5
+# The check's verdict on a camera is rough, so it is drawn towards the power of the middle band:
+# plateau = CAMERA_FACTOR × middle × (verdict / middle) ** CAMERA_EXPONENT.
+CAMERA_FACTOR = 2.2
+CAMERA_EXPONENT = 0.5
 # A camera's noise is taken to have at most this many times the power that a typical block has at low frequencies.
 CAMERA_CEILING = 1.3
 # A camera's noise of colour is taken to have this many times the standard deviation of its noise of brightness.
@@ -62,6 +66,9 @@ class Doubt(Enum):
 
     MAY_BE_NOISE = auto()  # Fine structure was kept that may be correlated noise.
     MAY_BE_DETAIL = auto()  # What is removed may in part be fine detail.
+    MOSTLY_QUIETER = auto()  # White noise was measured in a small and busy part.
+    TOO_SMALL = auto()  # The noise is said to be correlated, but its spectrum cannot be measured.
+    FLOOR = auto()  # The dark parts look like the noise floor of magnitude MRI.
 
 
 @dataclass(frozen=True)
@@ -112,22 +119,17 @@ def camera_candidates(blocks: Patches, shape: Shape, peak: float) -> list[Candid
     return [candidate] if colour.middle > DEMOSAICED_RATIO * colour.white else []
 
 
-def select_noise(patches: Patches, blocks: Patches, shape: Shape, peak: float, asked: str) -> Selection:
+def select_noise(
+    patches: Patches, blocks: Patches, shape: Shape, peak: float, by_intensity: bool = True
+) -> Selection:
     """The noise of the image of `shape` from which the small `patches` and the larger `blocks` come.
 
-    The user has `asked` for one of the values of the option `noise`.
+    White is at `peak`. Models whose level follows the intensity are tried only `by_intensity`.
     """
-    known_correlated, by_intensity = asked == "correlated", asked != "rician"
-    if len(blocks) < FEWEST_BLOCKS or (blocks.values.shape[1] > MANY_CHANNELS and not known_correlated):
-        return Selection(
-            white_estimate(patches, propose_levels(patches, shape, by_intensity)[Evidence.WHITE_PATCHES])
-        )
+    if len(blocks) < FEWEST_BLOCKS or blocks.values.shape[1] > MANY_CHANNELS:
+        return Selection(_unchecked_estimate(patches, shape, by_intensity))
     candidates = gaussian_candidates(patches, blocks, shape, by_intensity)
     candidates += camera_candidates(blocks, shape, peak) if by_intensity else []
-    if known_correlated:
-        return Selection(
-            _believed_estimate(_choose(candidates, LENIENT_THRESHOLD, LENIENT_THRESHOLD).candidate)
-        )
     lenient = _choose(candidates, LENIENT_THRESHOLD, LENIENT_THRESHOLD)
     choice = _with_noise_between_channels(_choose(candidates, THRESHOLD, CAMERA_THRESHOLD))
     if choice.correlated:
@@ -142,11 +144,20 @@ def select_noise(patches: Patches, blocks: Patches, shape: Shape, peak: float, a
     return Selection(estimate, Doubt.MAY_BE_DETAIL if choice.verdict.noise_share < enough else None)
 
 
-def _believed_estimate(candidate: Candidate) -> NoiseEstimate:
+def _unchecked_estimate(patches: Patches, shape: Shape, by_intensity: bool = True) -> NoiseEstimate:
+    """White noise under the most cautious model of its level, for an image on which no trials can be made."""
+    return white_estimate(patches, propose_levels(patches, shape, by_intensity)[Evidence.WHITE_PATCHES])
+
+
+def select_correlated_noise(patches: Patches, blocks: Patches, shape: Shape, peak: float) -> NoiseEstimate:
     """The user says that the noise is correlated, so what looks most like noise counts as wholly noise.
 
     The spectrum is taken as it was measured, and the check says only where the scene begins to exceed it.
     """
+    if len(blocks) < FEWEST_BLOCKS:
+        return _unchecked_estimate(patches, shape)
+    candidates = gaussian_candidates(patches, blocks, shape) + camera_candidates(blocks, shape, peak)
+    candidate = _choose(candidates, LENIENT_THRESHOLD, LENIENT_THRESHOLD).candidate
     ladder, checked = candidate.ladder(0), candidate.first_axis
     threshold = THRESHOLD * checked.greatest_noise_share
     plateau = max(checked.highest_plateau(threshold), ladder.middle)

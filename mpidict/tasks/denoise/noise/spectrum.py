@@ -3,27 +3,67 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 
 import numpy as np
 
 from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.blocks.tiling import Shape
+from mpidict.tasks.denoise.noise.level_map import interpolation_weights
 from mpidict.tasks.denoise.noise.patches import Patches, cosine_basis, sample_windows
+from mpidict.tasks.denoise.noise.transform import Tile, Transform
 
 _SQUARE, _CUBE = (16, 16), (8, 8, 8)
-# So many pixels in all give the power at each frequency to about 7%. With fewer blocks than this, nothing is measured.
-_PIXELS, FEWEST_BLOCKS = 2**17, 40
+# Blocks with this many pixels in all give the power at each frequency to about 7%.
+_PIXELS = 2**17
+# With fewer blocks than this, no spectrum is measured.
+FEWEST_BLOCKS = 40
 # At each frequency, this share of the blocks counts as having weak texture.
 WEAK_SHARE_OF_BLOCKS = 1 / 6
 # Coefficients are cut off at this many times the typical one, so that their fourth powers stay finite in float32.
 _LARGEST_COEFFICIENT = 1e6
 
 
+@dataclass(frozen=True)
+class Whitening(Transform):
+    """Divides the cosine spectrum of each axis across the channels by the `amplitudes` of its noise.
+
+    The amplitudes lie on a regular grid of frequencies. Unless `divides` is set they are only recorded, and the noise
+    is removed as if it were white at its plateau. This transform comes last, and so has the channels first.
+    """
+
+    name = "whitening"
+    amplitudes: list
+    divides: bool = True
+
+    def forward(self, noisy: np.ndarray, tile: Tile) -> np.ndarray:
+        return self._filtered(noisy, -1) if self.divides else noisy
+
+    def inverse(self, estimate: np.ndarray, noisy: np.ndarray, tile: Tile) -> np.ndarray:
+        return self._filtered(estimate, 1) if self.divides else estimate
+
+    def describe(self, phrases: list[str]) -> list[str]:
+        return ["correlated", *phrases[1:]]
+
+    def _filtered(self, values: np.ndarray, power: int) -> np.ndarray:
+        """`values` with their spectrum multiplied by that `power` of the noise's."""
+        from scipy.fft import dctn, idctn
+
+        logs = np.log(np.array(self.amplitudes, np.float32))
+        axes = tuple(range(1 - logs.ndim, 0))
+        for axis in axes:
+            nodes, length = logs.shape[axis], values.shape[axis]
+            weights = interpolation_weights(np.arange(length) * nodes / length, nodes).astype(np.float32)
+            logs = np.moveaxis(np.moveaxis(logs, axis, -1) @ weights.T, -1, axis)
+        gains = np.exp(power * logs).reshape(len(logs), *(1,) * (values.ndim - logs.ndim), *logs.shape[1:])
+        return idctn(dctn(values, axes=axes) * gains, axes=axes, overwrite_x=True)
+
+
 def sample_blocks(
     regions: Sequence[Pixels], least_variance: float = 0.0, cubes: bool = True, in_pairs: bool = False
 ) -> Patches:
-    """`cubes` from a volume if it has enough of them, and else squares. `in_pairs` is as for `sample_windows`.
+    """Blocks that are `cubes` if a volume has enough, and else squares. `in_pairs` is as for `sample_windows`.
 
     A block is dropped if a corner of it has no more than the `least_variance`, since it lies where there is no noise.
     """

@@ -5,8 +5,12 @@ and Foi. Any other curve is treated as that line is, with its local slope for a.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+
+from mpidict.tasks.denoise.noise.transform import Tile, Transform
 
 _POINTS = 200
 # From this many counts on, Gauss's distribution stands in for Poisson's.
@@ -35,6 +39,41 @@ class VarianceCurve:
             return self
         slope, intercept = self.line
         return VarianceCurve([*self.means, mean], [*self.variances, slope * mean + intercept], self.line)
+
+
+@dataclass(frozen=True)
+class Stabilization(Transform):
+    """Makes the variance of each channel constant, given the `curves` by which it follows the intensity."""
+
+    name = "stabilization"
+    curves: list[VarianceCurve]
+
+    @classmethod
+    def of_fields(cls, fields: dict[str, Any]) -> Self:
+        return cls([VarianceCurve(**curve) for curve in fields["curves"]])
+
+    @cached_property
+    def _stabilizers(self) -> list["Stabilizer"]:
+        return list(map(Stabilizer, self.curves))
+
+    def forward(self, noisy: np.ndarray, tile: Tile) -> np.ndarray:
+        return np.stack([one.forward(noisy[..., n]) for n, one in enumerate(self._stabilizers)], axis=-1)
+
+    def inverse(self, estimate: np.ndarray, noisy: np.ndarray, tile: Tile) -> np.ndarray:
+        for channel, stabilizer in enumerate(self._stabilizers):
+            estimate[..., channel] = stabilizer.unbiased_inverse(estimate[..., channel])
+        return estimate
+
+    def scale_sigmas(self, sigmas: np.ndarray, estimate: np.ndarray, tile: Tile) -> None:
+        for channel, curve in enumerate(self.curves):
+            sigmas[..., channel] *= np.sqrt(curve.at(estimate[..., channel]))
+
+    def describe(self, phrases: list[str]) -> list[str]:
+        kind, sigma, *rest = phrases
+        if not (line := self.curves[0].line) or kind != "white":
+            return [kind, sigma, "following intensity", *rest]
+        which = f" in channel 1 of {len(self.curves)}" * (len(self.curves) > 1)
+        return ["Poisson-Gaussian", f"variance {line[0]:.3g} x mean {line[1] + 0:+.3g}{which}", *rest]
 
 
 class Stabilizer:
