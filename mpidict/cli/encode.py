@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "model",
         type=Path,
         metavar="MODEL",
-        help="from learn, the result.h5 of denoise, or atoms as rows in .npy or .safetensors",
+        help="from learn, the result.h5 of denoise, or atoms as rows in a file of arrays",
     )
     add_samples(parser)
     parser.add_argument(

@@ -38,7 +38,6 @@ from mpidict.tasks.dictionary.column_names import check_names
 from mpidict.tasks.dictionary.job import (
     KIND,
     LENGTHS,
-    MEAN,
     FitJob,
     learn_in_order,
     make_learner,
@@ -46,11 +45,12 @@ from mpidict.tasks.dictionary.job import (
     start_atoms,
 )
 from mpidict.tasks.dictionary.large_rows import LargeRows, probe_lengths
+from mpidict.tasks.dictionary.model_files import StoredModel, model_in
 from mpidict.tasks.dictionary.quality import assess
 from mpidict.tasks.dictionary.samples import Samples, working_dtype
 from mpidict.tasks.dictionary.settings import LEARNING_TOL, DictionarySettings
 from mpidict.tasks.footprint import dense_footprint
-from mpidict.tasks.state import restore_atoms, restore_learner
+from mpidict.tasks.state import read_atoms, restore_learner
 
 if TYPE_CHECKING:
     from mpidict.store.reading import Archive
@@ -259,28 +259,33 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Esti
 
     @classmethod
     def _from_archive(cls, archive: "Archive", comm: Any) -> Self:
-        values, (n_atoms, n_features) = archive.values, archive.shapes["dictionary"]
+        values = archive.values
         own = values["kind"] == KIND
-        model = cls(**(values["parameters"] if own else {"n_components": n_atoms}), comm=comm)
-        model._seed, model.n_features_in_ = model.random_state, n_features
-        with Network(join(comm), model._layout(model._seed), Footprint(n_atoms)) as network:
-            offsets = split_atoms(n_atoms, network.n_agents)
-            dictionary = Dictionary(network, offsets, n_features, archive.dtypes["dictionary"])
-            learner = make_learner(network, dictionary, model._settings(model._seed))
-            if own:
-                restore_learner(learner, archive)
-            else:
-                restore_atoms(dictionary, archive)
-            model._keep(
-                learner, _stored_lengths(archive), archive.read(MEAN) if MEAN in archive.shapes else None
-            )
+        model = cls._from_atoms(model_in(archive), comm, archive if own else None)
         if own and values["epochs"]:
             model.n_iter_ = values["epochs"]
         if values.get("named"):
-            model.feature_names_in_ = np.array(values["feature_names"], object)
-        elif own and values.get("feature_names"):
+            model.feature_names_in_ = np.array(model.__dict__.pop("column_names_"), object)
+        return model
+
+    @classmethod
+    def _from_atoms(cls, stored: StoredModel, comm: Any, progress: "Archive | None" = None) -> Self:
+        """Learning goes on from the `progress` in a model file, and else starts afresh from the atoms."""
+        n_atoms, n_features = stored.shape
+        model = cls(n_atoms, comm=comm).set_params(**stored.parameters)
+        model._seed, model.n_features_in_ = model.random_state, n_features
+        with Network(join(comm), model._layout(model._seed), Footprint(n_atoms)) as network:
+            offsets = split_atoms(n_atoms, network.n_agents)
+            dictionary = Dictionary(network, offsets, n_features, stored.read(slice(0, 1)).dtype)
+            learner = make_learner(network, dictionary, model._settings(model._seed))
+            if progress:
+                restore_learner(learner, progress)
+            else:
+                network.world.raise_collectively(lambda: read_atoms(dictionary, stored.read))
+            model._keep(learner, _stored_lengths(progress) if progress else np.empty(0), stored.mean)
+        if stored.feature_names:
             # As `feature_names_in_`, these would make scikit-learn warn of every plain array.
-            model.column_names_ = values["feature_names"]
+            model.column_names_ = stored.feature_names
         return model
 
     def _snapshot(self) -> Snapshot:
@@ -350,7 +355,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Esti
             )
             if plain and not reset and X.shape[1:] == (self.n_features_in_,):
                 return X
-            if hasattr(X, "columns"):
+            if not reset and any(isinstance(name, str) for name in getattr(X, "columns", ())):
                 check_names(list(map(str, X.columns)), getattr(self, "column_names_", None), "X")
             return self._checked_data(X, reset=reset, ensure_all_finite=False)
 

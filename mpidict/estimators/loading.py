@@ -7,6 +7,7 @@ from typing import Any
 
 from mpidict.estimators.arguments import join
 from mpidict.store.reading import Archive
+from mpidict.tasks.dictionary.model_files import open_bare
 
 # A file's kind, and the public class whose `_from_archive(archive, comm)` opens it.
 _ESTIMATORS = {
@@ -20,13 +21,13 @@ _ESTIMATORS = {
 
 
 def load(path: str | os.PathLike[str], comm: Any = None) -> Any:
-    """Open the fitted estimator in an HDF5 file that `save` or a command wrote.
+    """Open the fitted estimator in a file that `save` or a command wrote.
 
     Parameters
     ----------
     path : str or path
-        A model, or the `result.h5` of a run. That of `denoise` gives a `DictionaryLearning` with its atoms. A
-        `.safetensors` model cannot be opened, so pass the `result.h5` of the run that wrote it.
+        A model, or the `result.h5` of a run. That of `denoise` gives a `DictionaryLearning` with its atoms. So
+        does a `.safetensors` model, or any file of atoms that `mpidict encode` takes.
     comm : mpi4py communicator, optional
         Every rank then makes this call and reads only its own block, however many ranks wrote the file.
 
@@ -35,6 +36,8 @@ def load(path: str | os.PathLike[str], comm: Any = None) -> Any:
     estimator
         One of the class that the file belongs to.
     """
+    if bare := open_bare(Path(path), join(comm)):
+        return import_module("mpidict").DictionaryLearning._from_atoms(bare, comm)
     archive = Archive(Path(path), join(comm))
     archive.expect(*_ESTIMATORS)
     return getattr(import_module("mpidict"), _ESTIMATORS[archive.values["kind"]])._from_archive(archive, comm)

@@ -3,6 +3,7 @@
 import copy
 import json
 import math
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -85,6 +86,15 @@ def read_values(path: Path) -> dict[str, Any]:
     return _metadata(path)["values"]
 
 
+def is_foreign(path: Path) -> bool:
+    """Whether `path` is plainly of another kind than our files, as opposed to one of them, whole or damaged."""
+    try:
+        with open_hdf5(path) as file:
+            return "format_version" not in file.attrs and "metadata" not in file
+    except (OSError, RuntimeError, KeyError, ValueError):
+        return os.access(path, os.R_OK) and path.suffix.lower() not in (".h5", ".hdf5")
+
+
 @contextmanager
 def _open(path: Path) -> Iterator[h5py.File]:
     try:
@@ -101,6 +111,8 @@ def _open(path: Path) -> Iterator[h5py.File]:
 
 
 def _metadata(path: Path) -> dict[str, Any]:
+    if is_foreign(path):
+        raise DamagedError(f"{path} is not an mpidict file, such as the result.h5 of a run")
     with _open(path) as file:
         version = int(file.attrs["format_version"])
         check_version(version, str(path))

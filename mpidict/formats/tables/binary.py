@@ -20,6 +20,7 @@ from mpidict.formats.arrays.npy import read_npy_header
 from mpidict.formats.arrays.unsupported import refuse_unsupported
 from mpidict.formats.parts import choose, is_zarr, refuse_name
 from mpidict.formats.tables.h5ad import is_anndata
+from mpidict.formats.tables.sizes import check_written
 from mpidict.formats.tables.streams import EncodedStream, RawStream
 from mpidict.formats.text.decoding import check_readable, read_text
 from mpidict.hdf5 import open_hdf5
@@ -61,8 +62,18 @@ def reporting_damage(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except (MemoryError, OverflowError) as error:
+        raise InputError(f"cannot read {path}: it declares more than fits in memory. {error}") from error
     except (OSError, ValueError, EOFError, LookupError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"cannot read {path}: it is damaged or of another kind ({error})") from error
+
+
+def list_arrays(path: Path) -> list[str]:
+    """The names that `read_array` takes."""
+    lister = _lister(path)
+    assert lister is not None
+    with reporting_damage(path):
+        return list(lister(path, False))
 
 
 def read_array(path: Path, name: str | None, allow_missing: bool = False, vector: bool = False) -> Any:
@@ -212,6 +223,7 @@ def _load_hdf5(path: Path, name: str, transposed: bool = False, allow_missing: b
     place = locate_dataset(path, name)
     opened = partial(_opened, place)
     with opened() as dataset:
+        check_written(path, dataset)
         if dataset.dtype.kind not in NUMERIC:
             return np.asarray(dataset[()])
         encoding, shape = hdf5.encoding_of(dataset), dataset.shape[:: -1 if transposed else 1]
@@ -245,6 +257,7 @@ def _opened(place: Place) -> Iterator[Any]:
 
 def _read_whole(place: Place) -> np.ndarray:
     with _opened(place) as dataset:
+        check_written(place.file, dataset)
         return dataset[()]
 
 

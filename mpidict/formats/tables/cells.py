@@ -1,6 +1,8 @@
 """The cells of a CSV, TSV, whitespace-separated or spreadsheet file, as text."""
 
 import datetime
+import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +13,7 @@ from mpidict.formats.parts import choose, listed, refuse_name, split_name
 from mpidict.formats.tables.declared import count_annotations, gct_table, geo_table
 from mpidict.formats.tables.delimited import WHITESPACE, Record, split_records
 from mpidict.formats.tables.numerals import is_number, is_word
+from mpidict.formats.tables.sizes import check_sheets
 from mpidict.formats.text.decoding import check_readable, read_text
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # xlsx and ods; xls
@@ -133,6 +136,8 @@ def _read_sheet(path: Path, name: str | None) -> list[Record]:
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
+        if zipfile.is_zipfile(path):
+            check_sheets(path)
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
         visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
@@ -142,7 +147,7 @@ def _read_sheet(path: Path, name: str | None) -> list[Record]:
         tables = [title for title in filled if min(sheets[title].height, sheets[title].width) > 1]
         name = choose(path, name, book.sheet_names, tables or filled, "sheet")
         values = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-    except CalamineError as error:
+    except (CalamineError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"cannot read {path} as a spreadsheet: {error}") from error
     rows = ([_as_text(value) for value in row] for row in values)
     return [(line, row) for line, row in enumerate(rows, 1) if any(row)]

@@ -8,6 +8,7 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.formats.arrays.hdf5_links import load_filters
 from mpidict.formats.parts import listed
+from mpidict.formats.tables.sizes import check_written
 from mpidict.hdf5 import open_hdf5
 
 
@@ -84,5 +85,6 @@ def _read_array(item: Any) -> np.ndarray:
 def _whole(array: Any) -> np.ndarray:
     """The values of a dataset, or a column of records that has been read already."""
     if hasattr(array, "id"):
+        check_written(Path(array.file.filename), array)
         load_filters(array.id.get_create_plist())
     return array[()]

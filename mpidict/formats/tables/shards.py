@@ -20,9 +20,10 @@ SUFFIXES = (".npy", tensors.SUFFIX)
 
 
 def list_shards(folder: Path) -> list[Path]:
-    """In numerical order of their names. Hidden files, and those of other types, are passed over."""
+    """In numerical order of their names. Subfolders, hidden files and those of other types are passed over."""
     try:
         found = [path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and path.name[0] != "."]
+        found = [path for path in found if not path.is_dir()]
     except OSError as error:
         raise InputError(f"cannot read {folder}: {error.strerror}") from error
     if not found:

@@ -12,11 +12,14 @@ import numpy as np
 
 from mpidict.errors import InputError
 from mpidict.formats.parts import choose
+from mpidict.formats.tables.binary import reporting_damage
 from mpidict.formats.tables.streams import MatrixStream, RawStream, RowReader
+from mpidict.formats.text.decoding import check_readable
 
 SUFFIX = ".safetensors"
 # NumPy has no bfloat16. It is the upper half of a float32, so its bits are read as whole numbers.
 _TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2"}
+_LONGEST_HEADER = 10**8  # bytes, by the format's own limit
 
 
 class Tensor(NamedTuple):
@@ -63,27 +66,25 @@ class _Bfloat16Stream(MatrixStream):
 def list_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
     """The tensors of a file by name, and its metadata.
 
-    The library checks the file. It does not tell where a tensor lies, so the header is then read for that.
+    The library is not used here: it maps the whole file, and does not tell where a tensor lies.
     """
-    from safetensors import SafetensorError, safe_open
-
-    try:
-        with safe_open(path, "numpy") as checked, path.open("rb") as file:
-            length = int.from_bytes(file.read(8), "little")
-            header, names, metadata = json.loads(file.read(length)), checked.keys(), checked.metadata()
-    except (SafetensorError, OSError) as error:
-        raise InputError(
-            f"cannot read {path}: it is cut short, damaged or of another kind ({error})"
-        ) from error
-    return {
-        name: Tensor(
-            path,
-            header[name]["dtype"],
-            tuple(header[name]["shape"]),
-            8 + length + header[name]["data_offsets"][0],
-        )
-        for name in names
-    }, metadata or {}
+    check_readable(path)
+    with reporting_damage(path), path.open("rb") as file:
+        size, start = path.stat().st_size, 8 + int.from_bytes(file.read(8), "little")
+        if start > min(size, _LONGEST_HEADER):
+            raise ValueError(f"it is cut short, or has no header of {start:,} bytes")
+        header = dict(json.loads(file.read(start - 8)))
+        metadata, tensors, end = dict(header.pop("__metadata__", None) or {}), {}, 0
+        for name, entry in sorted(header.items(), key=lambda item: item[1]["data_offsets"]):
+            kind, shape, (first, stop) = str(entry["dtype"]), tuple(entry["shape"]), entry["data_offsets"]
+            if first != end or any(type(number) is not int or number < 0 for number in (*shape, first, stop)):
+                raise ValueError(f"the place or the shape of {name!r} is impossible")
+            if kind in _TYPES and stop - first != math.prod(shape) * np.dtype(_TYPES[kind]).itemsize:
+                raise ValueError(f"{name!r} has {stop - first:,} bytes, which do not fit its shape {shape}")
+            tensors[name], end = Tensor(path, kind, shape, start + first), stop
+        if start + end != size:
+            raise ValueError(f"it is cut short or padded, with {size:,} bytes for {start + end:,}")
+    return dict(sorted(tensors.items())), metadata
 
 
 def choose_tensor(path: Path, tensors: dict[str, Tensor], name: str | None) -> Tensor:

@@ -23,7 +23,7 @@ from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
 from mpidict.network.workers import Workers, cores_per_rank
-from mpidict.store.reading import Archive
+from mpidict.store.reading import Archive, is_foreign
 from mpidict.store.rundir import RunDirectory
 from mpidict.store.shared_output import reporting, reserve
 from mpidict.store.spool import Spooled
@@ -156,12 +156,9 @@ def _plan_coding(
     output = files.output or Path(f"{data.stem}-codes{'.npz' if data.is_folder else '.npy'}")
     if output.suffix.lower() not in SUFFIXES:
         raise InputError(f"codes are written as .npy, .npz or .h5, which {output.name} is not")
+    model_file, model_part = split_name(files.model)
     top_output = output.with_name(f"{output.stem}-top{files.top}.npz")
-    if (
-        files.model.suffix.lower() in SHARD_SUFFIXES
-        and not data.part
-        and world.on_root(lambda: is_model(data.file))
-    ):
+    if not data.part and world.on_root(lambda: is_model(data.file) and is_foreign(model_file)):
         raise InputError(
             f"{data.file} is a model, and {files.model} is not an mpidict file: the model comes first"
         )
@@ -217,7 +214,7 @@ def _plan_coding(
         return {"samples": shape[0], "features": n_features, "atoms": n_atoms, **penalty, **values["quality"]}
 
     inputs, layout = {"model": [model.path], "data": data.files}, given.layout(layout)
-    identity = {"array": data.part, "model_array": split_name(files.model)[1]}
+    identity = {"array": data.part, "model_array": model_part}
     return Plan(
         data.stem, inputs, [output, *[top_output] * bool(files.top)], layout, open_samples, deliver, identity
     )

@@ -1,6 +1,7 @@
 """The atoms that `encode` is given, in whichever file, and a learned model in the form that autoencoders have."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,11 +14,13 @@ from mpidict.errors import InputError
 from mpidict.formats.atomic import replacing
 from mpidict.formats.parts import split_name
 from mpidict.formats.tables import tensors
+from mpidict.formats.tables.binary import holds_arrays, list_arrays, read_array, reporting_damage
+from mpidict.formats.tables.matrices import read_matrix
 from mpidict.formats.tables.shards import SUFFIXES, open_rows
-from mpidict.formats.text.decoding import check_readable
 from mpidict.network.ranks import Ranks
-from mpidict.store.reading import Archive, read_values
+from mpidict.store.reading import Archive, is_foreign, read_values
 from mpidict.tasks.dictionary.job import KIND, MEAN
+from mpidict.tasks.dictionary.samples import Samples, working_dtype
 
 # These are the names under which SAELens and sparsify keep an autoencoder's atoms and its mean.
 _ATOMS, _MEAN = "W_dec", "b_dec"
@@ -37,11 +40,11 @@ class StoredModel:
 
 
 def open_model(location: Path, world: Ranks) -> StoredModel:
-    """From a model, the result of `denoise`, or atoms in a `.npy` or `.safetensors` file. Collective."""
-    path, name = split_name(location)
-    if path.suffix.lower() in SUFFIXES:
-        return world.on_root(lambda: _open_bare(path, name))
-    archive = Archive(location, world)
+    """From a model, the result of `denoise`, or atoms in any file of arrays. Collective."""
+    return open_bare(location, world) or model_in(Archive(location, world))
+
+
+def model_in(archive: Archive) -> StoredModel:
     archive.expect(KIND, "denoise")
     values = archive.values if archive.values["kind"] == KIND else {}
     return StoredModel(
@@ -60,29 +63,56 @@ def is_model(path: Path) -> bool:
     Bare atoms and samples look alike, so the two could be swapped.
     """
     try:
-        if path.suffix.lower() == tensors.SUFFIX:
-            return _ATOMS in tensors.list_tensors(path)[0]
-        return path.suffix.lower() in (".h5", ".hdf5") and read_values(path).get("kind") in (KIND, "denoise")
+        return (
+            _ATOMS in _contents(path)[0]
+            if is_foreign(path)
+            else read_values(path)["kind"] in (KIND, "denoise")
+        )
     except InputError:
         return False
 
 
-def _open_bare(path: Path, name: str | None) -> StoredModel:
-    check_readable(path)
-    found, metadata = tensors.list_tensors(path) if path.suffix.lower() == tensors.SUFFIX else ({}, {})
-    is_decoder = _ATOMS in found and name in (None, _ATOMS)
-    atoms = open_rows(path, _ATOMS if is_decoder else name, allow_missing=False)
+def open_bare(location: Path, world: Ranks) -> StoredModel | None:
+    """The atoms in a file of arrays, or None for mpidict's own HDF5 files. Collective."""
+    path, name = split_name(location)
+    return world.on_root(lambda: _read_bare(path, name) if is_foreign(path) else None)
+
+
+def _contents(path: Path) -> tuple[list[str], dict[str, str]]:
+    """The names of a file's arrays, and its metadata."""
+    if path.suffix.lower() == tensors.SUFFIX:
+        found, metadata = tensors.list_tensors(path)
+        return list(found), metadata
+    if not holds_arrays(path):
+        raise InputError(
+            f"{path} is not an mpidict file; atoms may also be an array in .npy, .npz, .safetensors, .mat or HDF5"
+        )
+    return list_arrays(path), {}
+
+
+def _read_bare(path: Path, name: str | None) -> StoredModel:
+    (names, metadata), streamed, mean = _contents(path), path.suffix.lower() in SUFFIXES, None
+    name = name or (_ATOMS if _ATOMS in names else None)
+    atoms = open_rows(path, name, False) if streamed else read_matrix(f"{path}:{name or ''}").values
     if 0 in atoms.shape:
         raise InputError(f"{path} holds no atoms")
-    mean = found[_MEAN].rows()[:].ravel() if is_decoder and _MEAN in found else None
-    if mean is not None and len(mean) != atoms.shape[1]:
-        raise InputError(
-            f"in {path}, {_MEAN} has {len(mean)} features, but the rows of {_ATOMS} have {atoms.shape[1]}"
-        )
-    facts = json.loads(metadata.get(_METADATA, "{}"))
-    return StoredModel(
-        path, atoms.shape, atoms.__getitem__, mean, facts.get("parameters", {}), facts.get("feature_names")
-    )
+    if name == _ATOMS and _MEAN in names:
+        stored = open_rows(path, _MEAN, False) if streamed else read_array(path, _MEAN)
+        if math.prod(stored.shape) != atoms.shape[1]:
+            raise InputError(
+                f"in {path}, {_MEAN} has {math.prod(stored.shape)} features, "
+                f"but the rows of {_ATOMS} have {atoms.shape[1]}"
+            )
+        with reporting_damage(path):
+            mean = np.asarray_chkfinite(stored, working_dtype(stored.dtype)).ravel()
+    with reporting_damage(path):
+        facts = dict(json.loads(metadata.get(_METADATA, "{}")))
+    read = partial(_dense_rows, Samples(atoms, working_dtype(atoms.dtype)))
+    return StoredModel(path, atoms.shape, read, mean, facts.get("parameters", {}), facts.get("feature_names"))
+
+
+def _dense_rows(atoms: Samples, rows: slice) -> np.ndarray:
+    return atoms.batch(rows).samples
 
 
 def write_decoder(path: Path, model: Archive) -> None:
