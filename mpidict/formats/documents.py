@@ -17,6 +17,7 @@ import numpy as np
 
 from mpidict.errors import InputError, NotTextError
 from mpidict.formats.parts import is_folder_of_files, listed, refuse_name, split_name
+from mpidict.formats.tables import tensors
 from mpidict.formats.tables.binary import holds_arrays
 from mpidict.formats.tables.cells import AUTOMATIC, TableOptions, read_cells
 from mpidict.formats.tables.header import has_text_header
@@ -27,7 +28,7 @@ from mpidict.formats.text.decoding import read_blocks, read_text
 _TEXT_NAMES = ("text", "body", "content", "document", "article", "message", "abstract")
 _ID_NAMES = ("id", "_id", "doc_id", "docid")
 _JSON = (".jsonl", ".ndjson", ".json")
-_HEAD = 100  # JSON objects, in which the keys are looked for
+_HEAD = 100  # documents, by which the columns are chosen
 _MATRIX_ROWS = 256
 
 # Where a document stands in its file, and its text, id, label and date; None where there is no such column.
@@ -87,7 +88,7 @@ def read_documents(source: str | Path, columns: DocumentColumns, encoding: str |
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if is_folder_of_files(path):
         records = _from_folder(path, columns, encoding)
-    elif holds_arrays(path):
+    elif suffix == tensors.SUFFIX or holds_arrays(path):
         return _from_matrix(source, columns)
     elif suffix in _JSON or (suffix == ".txt" and columns in _NO_COLUMNS):
         refuse_name(path, part)
@@ -147,10 +148,8 @@ def _from_json(path: Path, lines: Iterator[tuple[int, str]], columns: DocumentCo
         if (key := ignored if ignored in names else _named(names, [ignored])) is None:
             raise InputError(f"{path} has no key {ignored!r} to ignore; it has {listed(names)}")
         names.remove(key)
-    lengths = {
-        key: len(value) for key, value in head[0][1].items() if isinstance(value, str) and key in names
-    }
-    text = columns.text or _named(names, _TEXT_NAMES) or _longest(path, lengths)
+    texts = {key: [value for _, record in head if isinstance(value := record.get(key), str)] for key in names}
+    text = columns.text or _named(names, _TEXT_NAMES) or _wordiest(path, texts)
     wanted = text, columns.id or _named(names, _ID_NAMES), columns.label, columns.date
     keys = [key if key is None or key in names else _named(names, [key]) or key for key in wanted]
     for line, record in chain(head, records):
@@ -201,10 +200,8 @@ def _from_table(source: str | Path, columns: DocumentColumns, encoding: str | No
     wanted = text, columns.id or _named(first, _ID_NAMES), columns.label, columns.date
     indices = [None if column is None else cells.find_column(column) for column in wanted]
     if (index := indices[0]) is None:
-        lengths = [sum(len(row[column]) for row in cells.rows) for column in range(len(first))]
-        index = indices[0] = int(np.argmax(lengths))
-        if len(first) > 1:
-            _say_guessed(cells.path, f"column {cells.columns[index]}")
+        texts = {str(place): [row[i] for row in cells.rows[:_HEAD]] for i, place in enumerate(cells.columns)}
+        index = indices[0] = cells.find_column(_wordiest(cells.path, texts))
     named = any(column and not column.removeprefix("-").isdecimal() for column in wanted)
     header = has_text_header(cells, index, named)
     for line, row in zip(cells.lines[header:], cells.rows[header:], strict=True):
@@ -217,19 +214,19 @@ def _named(names: Sequence[str], usual: Sequence[str]) -> str | None:
     return next((folded[name.casefold()] for name in usual if name.casefold() in folded), None)
 
 
-def _longest(path: Path, lengths: dict[str, int]) -> str:
-    if not lengths:
-        raise InputError(f"the first document of {path} has no text; name its key with --text-column")
-    key = max(lengths, key=lengths.__getitem__)
-    if len(lengths) > 1:
-        _say_guessed(path, repr(key))
-    return key
-
-
-def _say_guessed(path: Path, column: str) -> None:
-    warnings.warn(
-        f"the text of {path} is taken from {column}, its longest; --text-column names another", stacklevel=1
-    )
+def _wordiest(path: Path, texts: dict[str, list[str]]) -> str:
+    """The column that has over twice the letters of any other."""
+    letters = {column: sum(map(str.isalpha, "".join(cells))) for column, cells in texts.items()}
+    rivals = [column for column in letters if 2 * letters[column] >= max(letters.values())]
+    if len(rivals) != 1:
+        raise InputError(
+            f"the text of {path} could be in {listed(rivals)}; name its column with --text-column"
+        )
+    if len(texts) > 1:
+        warnings.warn(
+            f"the text of {path} is taken from column {rivals[0]}, by far its longest", stacklevel=1
+        )
+    return rivals[0]
 
 
 def _from_matrix(source: str | Path, columns: DocumentColumns) -> Documents:

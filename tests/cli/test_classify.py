@@ -269,11 +269,3 @@ def test_images_behind_links_identify_a_run_and_its_own_files_do_not(command, tm
     assert command(line)["resumed"]
     paint("a")
     assert command(line)["run_dir"] != first["run_dir"]
-
-
-def test_the_labels_are_named_in_a_warning_if_several_columns_could_hold_them(command, tmp_path):
-    rows = [[n % 2, n % 3, n % 2 + n / 100, n % 4] for n in range(40)]
-    write_table(tmp_path / "train.csv", [["target", "class", "size", "floor"], *rows])
-    (warning,) = command("classify train.csv --method linear --rounds 20")["warnings"]
-    assert "'floor' is taken" in warning and "--label-column" in warning
-    assert not command("classify train.csv --method linear --rounds 20 --label-column target")["warnings"]

@@ -89,10 +89,10 @@ def test_a_deleted_list_of_topics_is_written_again(novelty, tmp_path):
     assert topics and read(path) == topics
 
 
-def test_labels_that_are_spelled_almost_alike_are_named(novelty, tmp_path):
+def test_labels_that_are_spelled_almost_alike_are_refused(novelty, tmp_path):
     write_stream(tmp_path / "typed.jsonl", TEXTS[:120], np.tile(["Rose", "rose", "fern"], 40))
-    (warning, *_) = novelty("typed.jsonl", *OPTIONS)["warnings"]
-    assert "'Rose' (40) and 'rose' (40)" in warning
+    with pytest.raises(InputError, match=r"'Rose' \(40\) and 'rose' \(40\)"):
+        novelty("typed.jsonl", *OPTIONS)
 
 
 def test_the_reconstruction_error_survives_resuming(novelty, monkeypatch):

@@ -118,6 +118,16 @@ def test_plain_lines_and_tables_without_known_names(tmp_path):
         assert texts(documents) == ["the first long story", "the second long story"]
 
 
+@pytest.mark.parametrize("name", ["a.csv", "a.jsonl"])
+def test_two_columns_that_could_be_the_text_are_refused(tmp_path, name):
+    rows = [{"n": "1", "link": "https://example.org/weather/today", "lead": "Rain is on its way"}] * 3
+    lines = map(json.dumps, rows) if name == "a.jsonl" else map(",".join, [rows[0], *map(dict.values, rows)])
+    (tmp_path / name).write_text("\n".join(lines))
+    with pytest.raises(InputError, match="--text-column"):
+        read_documents(tmp_path / name, DocumentColumns())
+    assert texts(read_documents(tmp_path / name, DocumentColumns("lead"))) == ["Rain is on its way"] * 3
+
+
 @pytest.mark.parametrize("name", ["a.mat", "a.mtx", "a.npz", "a.npy"])
 def test_term_matrices(tmp_path, name):
     counts = sparse.csr_array(np.array([[1, 0, 2], [0, 0, 0], [0, 3, 0], [4, 0, 0]]))
@@ -143,6 +153,8 @@ def test_term_matrices(tmp_path, name):
         "2024-03-14 23:59+09:00",
         "2024/3/14",
         "20240314",
+        "20240314093000",
+        "2024年3月14日",
         "14.03.24",
         "3/14/2024 9:00 PM",
         "14/03/2024",
@@ -161,7 +173,9 @@ def test_dates_are_not_guessed():
     assert read_dates("f", ["01/02/2024"], [1], "%d/%m/%Y") == [date(2024, 2, 1)]
     with pytest.raises(InputError, match=r"line 7: .* day or the month first"):
         read_dates("f", ["01/02/2024"], [7])
-    for text in ("", "March 2024", "45000", "2024-02-30", "13/13/2024"):
+    with pytest.raises(InputError, match=r"line 2: .* is not a date"):
+        read_dates("f", ["13/01/2024", "01/13/2024"], [1, 2])
+    for text in ("", "March 2024", "45000", "2024-02-30", "13/13/2024", "2024-13-01", "01 02 2024", "010203"):
         with pytest.raises(InputError, match=r"line 7: .* is not a date"):
             read_dates("f", [text], [7])
 

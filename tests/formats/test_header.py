@@ -14,7 +14,7 @@ FRACTIONS, COUNTS = RANDOM.normal(7, 2, (20, 12)).round(2), RANDOM.integers(0, 5
 PEOPLE = np.c_[
     RANDOM.integers(20, 60, 20), RANDOM.uniform(150, 190, 20).round(1), RANDOM.integers(3000, 9000, 20)
 ]
-DROPPED, KEPT = "pass --header no", "pass --header yes"
+EITHER = "pass --header yes or --header no"
 
 
 def table(folder, first, values):
@@ -26,32 +26,41 @@ def table(folder, first, values):
 
 
 @pytest.mark.parametrize(
-    ("first", "values", "header", "warning"),
+    ("first", "values", "header"),
     [
-        (["first", 25, 170, 5000], PEOPLE, False, ""),
-        ([0, 0, 0], FRACTIONS[:, :3], False, ""),
-        ([0, 1], COUNTS[:, :2] % 2, False, ""),
-        (["country", 2019, 2020, 2021], FRACTIONS[:, :3], True, ""),
-        (["country", 2019, 2020, 2021], COUNTS[:, :3], True, DROPPED),
-        (["gene", 1043, 877, 2210], COUNTS[:, :3], True, ""),
-        (["gene", 0, 0, 6, 6], FRACTIONS[:, :4], True, DROPPED),
-        (["", 1, 2, 3], COUNTS[:, :3], True, ""),
-        (["", 7.1, 6.5, 8.2], FRACTIONS[:, :3], True, DROPPED),
-        (["target", 7.1, 6.5, 8.2], FRACTIONS[:, :3], True, DROPPED),
-        (range(12), COUNTS, True, ""),
-        (range(12), FRACTIONS, True, ""),
-        ([0, 1], FRACTIONS[:, :2], True, DROPPED),
-        ([0, 1, 2], COUNTS[:, :3] % 9, False, KEPT),
-        (np.arange(400, 406, 0.5), FRACTIONS, True, ""),
-        ([1043, 877, 2210], FRACTIONS[:, :3], True, DROPPED),
-        ([1043.5, 877.1, 2210.2], FRACTIONS[:, :3], False, KEPT),
-        (["x", "n.d.", "n.d.", 5.5], FRACTIONS[:, :3], True, DROPPED),
+        (["first", 25, 170, 5000], PEOPLE, False),
+        ([0, 0, 0], FRACTIONS[:, :3], False),
+        ([0, 1], COUNTS[:, :2] % 2, False),
+        (["country", 2019, 2020, 2021], FRACTIONS[:, :3], True),
+        (["country", 2019, 2020, 2021], COUNTS[:, :3], True),
+        (["gene", 1043, 877, 2210], COUNTS[:, :3], True),
+        (["gene", 0, 0, 6, 6], FRACTIONS[:, :4], None),
+        (["", 1, 2, 3], COUNTS[:, :3], True),
+        (["", 7.1, 6.5, 8.2], FRACTIONS[:, :3], None),
+        (["target", 7.1, 6.5, 8.2], FRACTIONS[:, :3], None),
+        (range(12), COUNTS, True),
+        (range(12), FRACTIONS, True),
+        ([0, 1], FRACTIONS[:, :2], None),
+        ([0, 1, 2], COUNTS[:, :3] % 9, None),
+        (np.arange(400, 406, 0.5), FRACTIONS, True),
+        ([1043, 877, 2210], FRACTIONS[:, :3], None),
+        ([1043.5, 877.1, 2210.2], FRACTIONS[:, :3], None),
+        (["x", "n.d.", "n.d.", 5.5], FRACTIONS[:, :3], None),
     ],
 )
-def test_a_guess_in_doubt_says_so(tmp_path, first, values, header, warning):
-    matrix, said = with_warnings(read_matrix, table(tmp_path, first, values))
-    np.testing.assert_array_equal(matrix.values[not header :], values)
-    assert warning in said and bool(said) == bool(warning)
+def test_a_first_row_that_could_be_either_is_refused(tmp_path, first, values, header):
+    path = table(tmp_path, first, values)
+    if header is None:
+        with pytest.raises(InputError, match=EITHER):
+            read_matrix(path)
+    matrix, said = with_warnings(read_matrix, path, options=TableOptions(True if header is None else None))
+    np.testing.assert_array_equal(matrix.values[header is False :], values)
+    assert not said
+
+
+def test_a_sample_of_mostly_words_is_no_second_header(tmp_path):
+    with pytest.raises(InputError, match=r"row 2, column 1 \(a\): 'low' is not a number"):
+        read_matrix(table(tmp_path, "abc", np.array([["low", "low", 3], *COUNTS[:, :3]])))
 
 
 @pytest.mark.parametrize("first", [[0, 1, 2], [6.5, 7.5, 7]])
@@ -73,8 +82,9 @@ def test_words_are_refused_where_there_is_to_be_no_header(tmp_path):
 
 def test_a_word_above_numbered_classes(tmp_path):
     path = table(tmp_path, [0, 1, "y"], COUNTS[:, :3] % [90, 90, 2])
-    matrix, said = with_warnings(read_matrix, path, label_column=-1)
-    assert set(matrix.labels) == {"0", "1"} and DROPPED in said
+    with pytest.raises(InputError, match=EITHER):
+        read_matrix(path, label_column=-1)
+    assert set(read_matrix(path, label_column=-1, options=TableOptions(True)).labels) == {"0", "1"}
 
 
 def test_a_column_given_by_name_shows_a_header_unless_the_name_is_a_class(tmp_path):
@@ -96,43 +106,51 @@ def test_no_row_of_data_is_lost_in_silence(tmp_path_factory, seed, height, width
     values = np.random.default_rng(seed).integers(0, top, (height, width))
     values = np.sort(values) if sort else values
     path = table(tmp_path_factory.getbasetemp(), ["first", *values[0]], values[1:])
-    matrix, said = with_warnings(read_matrix, path)
-    assert matrix.values.tolist() == values.tolist() or DROPPED in said
+    try:
+        matrix = with_warnings(read_matrix, path)[0]
+    except InputError as error:
+        assert EITHER in str(error)
+        matrix = with_warnings(read_matrix, path, options=TableOptions(False))[0]
+    assert matrix.values.tolist() == values.tolist()
 
 
 STORIES = ["the bank raised its rates", "wheat prices fell again", "a rocket left for the moon"]
 
 
 @pytest.mark.parametrize(
-    ("first", "beside", "header", "warning"),
+    ("first", "beside", "header"),
     [
-        (["Market crash"], None, False, KEPT),
-        (["Crash"], None, True, DROPPED),
-        (["Review text"], None, True, DROPPED),
-        (["review_text"], None, True, ""),
-        (["the market crashed today"], None, False, ""),
-        (["Crash", 4], [1, 2, 3], False, ""),
-        (["Crash", "money"], ["money", "farming", "space"], False, ""),
-        (["Reply", "stars"], [1, 2, 3], True, ""),
-        (["What did you think?", "stars"], [1, 2, 3], False, KEPT),
+        (["Market crash"], None, None),
+        (["Crash"], None, None),
+        (["Review text"], None, None),
+        (["review_text"], None, True),
+        (["the market crashed today"], None, False),
+        (["Crash", 4], [1, 2, 3], False),
+        (["Crash", "money"], ["money", "farming", "space"], False),
+        (["Der Inhalt", "Datum"], ["1.3.2024", "2.3.2024", "3.3.2024"], True),
+        (["Reply", "stars"], [1, 2, 3], True),
+        (["What did you think?", "stars"], [1, 2, 3], None),
     ],
 )
-def test_the_first_document(tmp_path, first, beside, header, warning):
+def test_the_first_document(tmp_path, first, beside, header):
+    def texts(header):
+        documents = read_documents(path, DocumentColumns("1", options=TableOptions(header)))
+        return documents.contents[range(len(documents.ids))]
+
     rows = [first, *([story, beside[i]] if beside else [story] for i, story in enumerate(STORIES))]
     path = write_table(tmp_path / "a.csv", rows)
-    documents, said = with_warnings(read_documents, path, DocumentColumns("1"))
-    assert documents.contents[range(len(documents.ids))] == first[:1] * (not header) + STORIES
-    assert warning in said and bool(said) == bool(warning)
-    documents, said = with_warnings(
-        read_documents, path, DocumentColumns("1", options=TableOptions(not header))
-    )
-    assert (len(documents.ids), said) == (3 + header, "")
+    assert (texts(True), texts(False)) == (STORIES, first[:1] + STORIES)
+    if header is None:
+        with pytest.raises(InputError, match=EITHER):
+            texts(None)
+    else:
+        assert texts(None) == texts(header)
 
 
 def test_a_first_row_with_empty_cells_may_be_a_title(tmp_path):
     path = write_table(
         tmp_path / "a.csv", [["a story with no topic", ""], *([story, "news"] for story in STORIES)]
     )
-    documents, said = with_warnings(read_documents, path, DocumentColumns("1"))
-    assert len(documents.ids) == 3 and "line 1 was left out as a title" in said
+    with pytest.raises(InputError, match="line 1 could be a title or a document"):
+        read_documents(path, DocumentColumns("1"))
     assert len(read_documents(path, DocumentColumns("1", options=TableOptions(False))).ids) == 4

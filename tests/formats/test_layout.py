@@ -83,14 +83,24 @@ def test_a_declared_table_that_is_short_or_wrong(tmp_path):
     def read(rows):
         return read_matrix(write_table(tmp_path / "a.txt", rows, "\t"))
 
-    with pytest.warns(UserWarning, match="cut short"):
+    with pytest.raises(InputError, match=r"cut short.*!series_matrix_table_end"):
         read(SERIES[:-2])
-    with pytest.warns(UserWarning, match="declares 6 rows and 3 samples, but holds 5 and 3"):
+    with pytest.raises(InputError, match="declares 6 rows and 3 samples, but holds 5 and 3"):
         read(LAYOUTS["GCT 1.3"][:-1])
     with pytest.raises(InputError, match="holds no values"):
         read(SERIES[:-7] + SERIES[-1:])
     with pytest.raises(InputError, match=r"row 41 \(x\), column 3 \(5\): 'low'"):
         read([*SERIES[:-1], ["x", 1, "low", 3], SERIES[-1]])
+
+
+@pytest.mark.parametrize("layout", ["series matrix", "GCT 1.2", "GCT 1.3"])
+def test_a_declared_table_is_refused_wherever_it_is_cut(tmp_path, layout):
+    path = write_table(tmp_path / "a.txt", LAYOUTS[layout], "\t")
+    text = path.read_text()
+    for stop in range(8, text.rindex("\t"), 3):
+        path.write_text(text[:stop])
+        with pytest.raises(InputError):
+            read_matrix(path, allow_missing=True)
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,18 @@
-"""How many rows of a table are its header. A guess about a row that could be data comes with a warning."""
+"""How many rows of a table are its header. A first row that could be either is refused."""
 
+import re
 import warnings
 from typing import Any
 
 import numpy as np
 
+from mpidict.errors import InputError
 from mpidict.formats.tables.cells import Cells
 from mpidict.formats.tables.headings import INDEX, LABEL, REMARKS, TEXT
 from mpidict.formats.tables.numerals import is_number, is_word, mostly_words, readings
 
 _SAMPLE = 100  # rows, and columns, that the first row is compared with
+_DIGIT = re.compile(r"\d")
 _YEARS = range(1900, 2101)
 
 
@@ -18,7 +21,9 @@ def count_header_rows(cells: Cells, numeric: list[int], stop: int) -> int:
     rows, count = cells.rows, 0
     if cells.header is False:
         return 0
-    while count < stop - 1 and mostly_words([rows[count][index] for index in numeric[:_SAMPLE]]):
+    while count < stop - 1 and mostly_words(row := [rows[count][index] for index in numeric[:_SAMPLE]]):
+        if count and any(map(is_number, row)):  # a sample, whose words are then refused
+            break
         count += 1
     if count > 1 and len(numeric) > 1:
         warnings.warn(
@@ -28,10 +33,14 @@ def count_header_rows(cells: Cells, numeric: list[int], stop: int) -> int:
         return max(count, 1)
     if count:
         mixed = count == 1 and any(is_number(rows[0][index]) for index in numeric)
-        _guessed(cells, header=True, sure=not (mixed and rows[0][0]) or _has_usual_heading(cells))
+        _settled(cells, header=True, sure=not (mixed and rows[0][0]) or _has_usual_heading(cells))
         return count
+    if cells.doubtful_title:
+        warnings.warn(
+            f"{cells.path}: left out line {cells.doubtful_title}, which has no values", stacklevel=2
+        )
     sample = rows[: min(stop, _SAMPLE)]
-    return _guessed(cells, *_numbers_as_header(sample, numeric[:_SAMPLE], _has_usual_heading(cells)))
+    return _settled(cells, *_numbers_as_header(sample, numeric[:_SAMPLE], _has_usual_heading(cells)))
 
 
 def has_text_header(cells: Cells, text: int, named: bool) -> bool:
@@ -41,33 +50,32 @@ def has_text_header(cells: Cells, text: int, named: bool) -> bool:
     first, below = cells.rows[0], cells.rows[1:_SAMPLE]
     words = len(first[text].split())
     others = [(first[index], [row[index] for row in below]) for index in range(len(first)) if index != text]
-    over_numbers = any(
-        not is_number(cell) and all(map(is_number, column)) and (cell or words <= 2)
+    # Numbers, dates and serial codes all have digits, and their headings have none.
+    over_digits = any(
+        not _DIGIT.search(cell) and all(map(_DIGIT.search, column)) and (cell or words <= 2)
         for cell, column in others
     )
-    short_heading = words <= 2 and (TEXT.fullmatch(first[text]) or REMARKS.fullmatch(first[text]))
-    if named or (words <= 2 and (over_numbers or _has_usual_heading(cells))):
+    if named or (words <= 2 and (over_digits or _has_usual_heading(cells))):
         return True
     if words > 2 or any(is_number(cell) or (cell and cell in column) for cell, column in others):
-        return _guessed(cells, header=False, sure=not over_numbers)
+        if cells.doubtful_title:
+            raise InputError(
+                f"{cells.path}: line {cells.doubtful_title} could be a title or a document; "
+                "delete the line if it is a title, and pass --header no if it is not"
+            )
+        return _settled(cells, header=False, sure=not over_digits)
     # "Review text" is a heading, but "Cover story" could be a document.
-    return _guessed(cells, header=words < 2 or bool(short_heading), sure=words < 2 and bool(short_heading))
+    usual = TEXT.fullmatch(first[text]) or REMARKS.fullmatch(first[text])
+    return _settled(cells, header=True, sure=words < 2 and bool(usual or others))
 
 
-def _guessed(cells: Cells, header: bool, sure: bool) -> bool:
-    """Return `header`, and warn of what was in doubt."""
+def _settled(cells: Cells, header: bool, sure: bool) -> bool:
+    """Return `header` if it is `sure`. A wrong guess would lose a sample, or make one of the headings."""
     if not sure:
         row = ", ".join(cell[:20] for cell in cells.rows[0][:4]) + "…" * (len(cells.rows[0]) > 4)
-        reading = (
-            "a header; if it is data, pass --header no"
-            if header
-            else "data; if it is a header, pass --header yes"
-        )
-        warnings.warn(f"{cells.path}: line {cells.lines[0]} ({row}) was read as {reading}", stacklevel=3)
-    if cells.doubtful_title and not header:
-        warnings.warn(
-            f"{cells.path}: line {cells.doubtful_title} was left out as a title; if it is data, pass --header no",
-            stacklevel=3,
+        raise InputError(
+            f"{cells.path}: line {cells.lines[0]} ({row}) could be a header or data; "
+            "pass --header yes or --header no"
         )
     return header
 
@@ -120,7 +128,7 @@ def _numbers_as_header(rows: list[list[str]], numeric: list[int], usual_heading:
     if traits < 2:
         refused = any(is_word(rows[0][index]) for index in numeric)  # with a message of its own
         return False, not traits or refused or (count < 3 and not worded)
-    return True, traits > 2 and sequence
+    return True, (traits > 2 and sequence) or (years and even)
 
 
 def _magnitude(cell: str) -> float:

@@ -1,6 +1,7 @@
 """What the heading of a column says of its contents. Each pattern is for `fullmatch`."""
 
 import re
+from collections.abc import Sequence
 
 _IDENTIFIER = r"(.*[ _.])?id(_ref)?|.*(?-i:[a-z]I[dD])|(sample|subject|patient|gene|probe|row)id|entrez.*"
 _PREFIX = r"((gene|transcript|tx|exon|exonic|cds|chrom|feature|effective|eff|percentage|pct)[ _.]?)*"
@@ -27,3 +28,11 @@ ANNOTATION = re.compile(
     r"([ _.]?\(?k?bp?\)?)?|basemean|log2?(fc|foldchange)|p[ _.-]?value|padj|fdr",
     re.I,
 )
+
+
+def same_names(names: Sequence[str], others: Sequence[str]) -> bool:
+    """Whether two lists agree, in order, but for case and punctuation, which R and databases rewrite."""
+    plain, other_plain = (
+        [re.sub(r"[\W_]", "", name).casefold() for name in some] for some in (names, others)
+    )
+    return list(names) == list(others) or (plain == other_plain and len(set(plain)) == len(plain))

@@ -1,28 +1,95 @@
-"""Labels that are spelled differently and may mean the same."""
+"""Labels that are spelled differently and may mean the same, and labels that recur among the features."""
 
+import re
 import unicodedata
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
+import numpy as np
+
+from mpidict.errors import InputError
 from mpidict.formats.parts import listed
+from mpidict.formats.tables.headings import LABEL
 from mpidict.formats.tables.numerals import readings
 
 _TRUTH = {"false": 0.0, "true": 1.0}
 _MOST_SHOWN = 5
+_CODE = re.compile(r"[A-Za-z]{1,2}|[0-9]+")  # such as `a` and `A`, `Aa` and `AA`, or `01` and `1`
+_LABELS_APART = "give the labels in a file with --labels"
+_SURE_BITS = 20  # a feature must be this much less likely than one in all the features to match by chance
 
 
 def warn_of_near_duplicates(labels: Iterable[object]) -> None:
     """Name the labels that differ only in case, width, spaces, a final stop, or the spelling of a number."""
-    groups = defaultdict(list)
-    for label, count in Counter(label for label in labels if isinstance(label, str)).most_common():
-        groups[_meaning(label)].append(f"{str(label)!r} ({count})")
-    if found := [" and ".join(group) for group in groups.values() if len(group) > 1]:
-        more = f"; and {len(found) - _MOST_SHOWN} more" if found[_MOST_SHOWN:] else ""
+    if found := _describe(_spelled_alike(labels)):
         warnings.warn(
-            f"labels that are spelled almost alike count as different classes: {'; '.join(found[:_MOST_SHOWN])}{more}",
-            stacklevel=2,
+            f"labels that are spelled almost alike count as different classes: {found}", stacklevel=2
         )
+
+
+def refuse_near_duplicates(path: Path, labels: Iterable[object]) -> None:
+    """Refuse such labels in a file, where they are slips of typing, unless they are short codes."""
+    if found := _describe(
+        [group for group in _spelled_alike(labels) if not all(map(_CODE.fullmatch, group))]
+    ):
+        raise InputError(
+            f"{path} has labels that are spelled almost alike: {found}. "
+            "Spell them the same, or further apart if they are different classes"
+        )
+
+
+def _spelled_alike(labels: Iterable[object]) -> list[dict[str, int]]:
+    """Groups of labels, with the count of each."""
+    groups: dict[str | float, dict[str, int]] = defaultdict(dict)
+    for label, count in Counter(str(label) for label in labels if isinstance(label, str)).most_common():
+        groups[_meaning(label)][label] = count
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def _describe(groups: list[dict[str, int]]) -> str:
+    shown = [" and ".join(f"{label!r} ({n})" for label, n in group.items()) for group in groups[:_MOST_SHOWN]]
+    return "; ".join(shown + [f"and {len(groups) - _MOST_SHOWN} more"] * (len(groups) > _MOST_SHOWN))
+
+
+def refuse_copied_labels(
+    path: Path, values: np.ndarray, names: Sequence[str] | None, labels: Sequence[str], apart: bool
+) -> None:
+    """Refuse a feature that has one value for each class, and so gives the labels away.
+
+    Where the labels came `apart`, in a file of their own, only a feature that is headed like labels is refused.
+    """
+    _, firsts, classes, sizes = np.unique(labels, return_index=True, return_inverse=True, return_counts=True)
+    # Each sample after the first of its class is a test, which a chance feature fails about as often as not.
+    if -np.sum((sizes - 1) * np.log2(sizes / len(labels))) < _SURE_BITS + np.log2(values.shape[1]):
+        return
+    some = slice(None, None, len(labels) // 64 + 1)
+    for index in np.flatnonzero((values[some] == values[firsts[classes[some]]]).all(axis=0)).tolist():
+        codes, name = values[firsts, index], names[index] if names else ""
+        is_copy = len(set(codes)) == len(codes) and (values[:, index] == codes[classes]).all()
+        if is_copy and (not apart or LABEL.fullmatch(name)):
+            raise _copy_error(path, names, index, "rename it" if apart else _LABELS_APART)
+
+
+def refuse_copied_target(
+    path: Path, values: np.ndarray, names: Sequence[str] | None, target: np.ndarray
+) -> None:
+    """Refuse a feature, among several, that is a regression's target in the same or in other units."""
+    if len(target) > _SURE_BITS and values.shape[1] > 1:
+        with np.errstate(all="ignore"):
+            correlations = (
+                (target - target.mean()) @ values / (len(target) * target.std() * values.std(axis=0))
+            )
+        for index in np.flatnonzero(np.abs(np.abs(correlations) - 1) < 1e-7).tolist():
+            raise _copy_error(path, names, index, _LABELS_APART)
+
+
+def _copy_error(path: Path, names: Sequence[str] | None, index: int, cure: str) -> InputError:
+    return InputError(
+        f"{path}: feature {repr(names[index]) if names else index + 1} is the labels in another form; "
+        f"leave it out with --ignore-columns, or {cure} if it is a measurement"
+    )
 
 
 def match_labels(labels: Sequence[str], classes: Sequence[object]) -> list[str]:

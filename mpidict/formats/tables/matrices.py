@@ -13,11 +13,12 @@ from mpidict.formats.tables import tensors
 from mpidict.formats.tables.binary import NUMERIC, holds_anndata, holds_arrays, read_array, reporting_damage
 from mpidict.formats.tables.cells import AUTOMATIC, Cells, TableOptions, is_place, read_cells
 from mpidict.formats.tables.h5ad import read_names, read_obs
-from mpidict.formats.tables.headings import INDEX, LABEL
+from mpidict.formats.tables.headings import INDEX, LABEL, same_names
 from mpidict.formats.tables.layout import find_layout, locate, read_numbers
 from mpidict.formats.tables.numerals import is_missing, is_number, is_word
 from mpidict.formats.tables.outliers import COLUMN_REMEDY, warn_of_unlike_features
 from mpidict.formats.tables.shards import open_rows, open_shards
+from mpidict.formats.tables.sizes import check_sparse
 from mpidict.formats.tables.streams import MatrixStream, bad_entry, check_finite
 
 _NO_LABEL = ("", "NA", "N/A", "#N/A", "NaN", "nan")
@@ -120,6 +121,8 @@ def open_table(
         raise InputError(f"{file} holds {values.dtype.name} values, not real numbers")
     if len(values.shape) != 2 or 0 in values.shape:
         raise InputError(f"{file} holds an array of shape {values.shape}, not a matrix with a sample a row")
+    if hasattr(values, "nnz"):
+        check_sparse(file, values)
     with reporting_damage(file):
         found = read_names(file, name) if anndata and name else (None, None)
     rows, columns = (
@@ -232,6 +235,13 @@ def _by_name(path: Path, rows: list[list[str]], names: list[str]) -> list[int] |
     # Rows numbered from 0 in one file and from 1 in the other overlap without being names.
     numbered = absent and all(name.isdecimal() for name in names) and len(absent) == 1 and names[0] in "01"
     if len(absent) == len(names) or len(places) < len(rows) or numbered:
+        own = [row[0] for row in rows[-len(names) :]]
+        are_names = all(map(is_word, own + names)) and 2 * len(set(own)) > len(own)
+        if are_names and len(own) == len(names) and not same_names(own, names):
+            raise InputError(
+                f"{path} names its samples {listed(own, 3)}, and the table {listed(names, 3)}; "
+                "give each sample one name in both, or give the labels alone in the table's order"
+            )
         return None
     if absent:
         raise InputError(f"{path} has no label for {listed(absent)}")

@@ -10,7 +10,7 @@ from mpidict.errors import InputError
 from mpidict.formats.parts import split_name
 from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
 from mpidict.formats.tables.delimited import write_csv
-from mpidict.formats.tables.labels import warn_of_near_duplicates
+from mpidict.formats.tables.labels import refuse_copied_labels, refuse_near_duplicates
 from mpidict.formats.tables.matrices import Matrix, open_table, read_labels
 from mpidict.formats.tables.outliers import (
     COLUMN_REMEDY,
@@ -119,7 +119,9 @@ def read_table(files: BiclusterFiles) -> Matrix:
                 raise
             remedy = "leave out" if files.transpose else "add"
             raise InputError(f"{error}; they fit the table's other side, so {remedy} --transpose") from None
-    warn_of_near_duplicates(classes or [])
+    if classes:
+        refuse_near_duplicates(files.labels or path, classes)
+        refuse_copied_labels(path, values, features, classes, apart=bool(files.labels))
     values = scale(path, values.astype(float), files.normalize, files.log)
     remedies = ROW_REMEDY, COLUMN_REMEDY
     warn_of_unlike_samples(path, values, samples, remedies[files.transpose])

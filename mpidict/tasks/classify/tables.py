@@ -18,7 +18,12 @@ from mpidict.formats.tables.binary import holds_anndata
 from mpidict.formats.tables.cells import AUTOMATIC, TableOptions, is_place
 from mpidict.formats.tables.h5ad import list_obs
 from mpidict.formats.tables.headings import REMARKS
-from mpidict.formats.tables.labels import match_labels
+from mpidict.formats.tables.labels import (
+    match_labels,
+    refuse_copied_labels,
+    refuse_copied_target,
+    refuse_near_duplicates,
+)
 from mpidict.formats.tables.matrices import Matrix, Table, open_table, read_labels, read_vector
 from mpidict.formats.tables.numerals import decimal_mark, is_number, readings
 from mpidict.formats.tables.outliers import ROW_REMEDY, warn_of_unlike_samples
@@ -47,6 +52,14 @@ def read_training_table(file: TableFile, column: str | None) -> tuple[Matrix, di
     if file.labels is None and column is None:
         column = _usual_labels(opened)
     table, cells = _read(file, opened, column), opened.cells
+    assert table.labels is not None
+    if column is None or _LABEL_NAME.fullmatch(_heading(opened, column)):
+        for heading in filter(_LABEL_NAME.fullmatch, table.column_names or []):
+            raise InputError(
+                f"{file.path}: the column {heading!r} would be a feature, and is headed like labels; "
+                "leave it out with --ignore-columns, or rename it if it is a measurement"
+            )
+    refuse_copied_labels(file.path, table.values, table.column_names, table.labels, apart=bool(file.labels))
     _warn_of_missing(file.path, table.values)
     standardized = Standardizer.fit(table.values, True, True).transform(table.values)
     warn_of_unlike_samples(file.path, standardized, table.row_names, ROW_REMEDY)
@@ -62,6 +75,11 @@ def read_training_table(file: TableFile, column: str | None) -> tuple[Matrix, di
     return table, source | {"label_name": name, "label_place": index + 1, "width": len(cells.columns)}
 
 
+def _heading(table: Table, column: str) -> str:
+    cells = table.cells
+    return cells.headings[cells.find_column(column)] if cells.rows and is_place(column) else column
+
+
 def _usual_labels(table: Table) -> str:
     """The column named label, class or target, or else the last that holds no remarks."""
     path, headings = table.cells.path, table.cells.headings
@@ -71,6 +89,11 @@ def _usual_labels(table: Table) -> str:
         return named[0]
     if anndata:
         raise InputError(f"name the labels of {path} with --label-column; its obs holds {listed(names)}")
+    if named:
+        raise InputError(
+            f"{path} has the columns {listed(named)}, and any of them could hold the labels: name one with "
+            "--label-column, and leave out the others with --ignore-columns"
+        )
     lower_half = table.cells.rows[len(table.cells.rows) // 2 :]
     for back, name in enumerate(reversed(headings), 1):
         column = [row[-back] for row in lower_half]
@@ -79,12 +102,6 @@ def _usual_labels(table: Table) -> str:
             break
     else:
         back = 1
-    if named:
-        warnings.warn(
-            f"{path} has the columns {listed(named)}, and any of them could hold the labels; {headings[-back]!r} is "
-            "taken for them, and --label-column names another",
-            stacklevel=1,
-        )
     return str(-back)
 
 
@@ -157,6 +174,10 @@ def read_tables(
     assert table.labels is not None
     loss = loss or _suitable_loss(train.path, table.labels)
     values, labels = table.values, parse_labels(train.path, table.labels, loss)
+    if loss == "logistic":
+        refuse_near_duplicates(train.labels or train.path, table.labels)
+    elif train.labels is None:
+        refuse_copied_target(train.path, values, table.column_names, labels)
     if test is not None:
         other = read_matching_table(test, source, values.shape[1])
         if other.labels is None:

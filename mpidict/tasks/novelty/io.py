@@ -77,8 +77,9 @@ def plan(files: NoveltyFiles, settings: NoveltySettings, layout: Layout, world: 
             detector = Detector(layout, settings, Vocabulary(world.on_root(english_stop_words)))
         labels_seen = earlier.values.get("stream", {}).get("labels_seen", []) if earlier else []
         if earlier and files.label_column and not labels_seen:
-            warnings.warn(
-                f"{earlier.path} was given no labels, so the AUC counts its topics as new", stacklevel=1
+            raise InputError(
+                f"{earlier.path} was given no labels, so an AUC would count its topics as new; "
+                "leave out --label-column, or give it to the earlier run too"
             )
         stream = world.raise_collectively(lambda: _read(files) if world.is_root else None)
         if stream and len(stream.blocks) == 1 and not detector.blocks:
@@ -115,7 +116,7 @@ def _continued(settings: NoveltySettings, earlier: Archive) -> NoveltySettings:
 
 def _read(files: NoveltyFiles) -> DocumentStream:
     from mpidict.formats.documents import DocumentColumns, read_documents
-    from mpidict.formats.tables.labels import warn_of_near_duplicates
+    from mpidict.formats.tables.labels import refuse_near_duplicates
 
     columns = DocumentColumns(
         files.text_column,
@@ -126,7 +127,7 @@ def _read(files: NoveltyFiles) -> DocumentStream:
         files.options,
     )
     documents = read_documents(files.documents, columns, files.encoding)
-    warn_of_near_duplicates(documents.labels or [])
+    refuse_near_duplicates(files.documents, documents.labels or [])
     if documents.dates:
         return DocumentStream(documents, *blocks_by_date(documents.dates, files.period or "day"))
     count = len(documents.ids)
