@@ -21,7 +21,7 @@ import mpidict
 from benchmarks.common import CORES, data, run_command, run_parts, show
 from benchmarks.keeping import keeping_folder
 from benchmarks.verdicts import PERCENTAGE, SCORE, comparison
-from mpidict.formats.arrays.pictures import read_pages
+from mpidict.formats.arrays.files import read_pictures
 from mpidict.network.graphs import Graph
 from mpidict.network.network import Layout, Network
 from mpidict.network.ranks import Ranks
@@ -114,7 +114,7 @@ def show_runs(ranks, runs):
 
 def paper(ranks, runs=PAPER_RUNS):
     show_runs(ranks, runs)
-    images = [read_pages(path)[0].pixels[:504, :504, 0] for path in sorted(data("textures").glob("*/*"))]
+    images = [read_pictures(path)[0][:504, :504, 0] for path in sorted(data("textures").glob("*/*"))]
     tiles = np.reshape(images, (-1, 21, 24, 21, 24)).swapaxes(2, 3).reshape(-1, 24, 24)
     labels = np.repeat(range(len(images)), 21 * 21)
     score = mpidict.DiscriminativeDictionaryLearning(preset="paper").fit(tiles, labels).score(tiles, labels)

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mpidict.coding.coder import Coder
 from mpidict.coding.dictionary import Dictionary, split_atoms
-from mpidict.formats.arrays.pictures import find_images, read_pages
+from mpidict.formats.arrays.files import find_images, read_pictures
 from mpidict.network.workers import allowed_cores
 from tests.launching import NO_COLOUR, finish, start
 
@@ -72,9 +72,7 @@ def data(name):
 
 def images(name):
     """A folder's images in float64, (height, width) or (height, width, 3)."""
-    return [
-        read_pages(path)[0].pixels.squeeze().astype(float) for path in find_images(data(f"images/{name}"))
-    ]
+    return [read_pictures(path)[0].squeeze().astype(float) for path in find_images(data(f"images/{name}"))]
 
 
 def patches(pictures, count, size, seed, sigma=0):

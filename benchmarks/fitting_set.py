@@ -15,7 +15,7 @@ from scipy.ndimage import convolve, gaussian_filter
 
 from benchmarks.common import data, images
 from benchmarks.scenes import fitting_scene
-from mpidict.formats.arrays.pictures import find_images, read_pages
+from mpidict.formats.arrays.files import find_images, read_pictures
 from tests import noises
 from tests.scenes import log_uniform, smooth_field
 
@@ -46,7 +46,7 @@ def is_fitted_on(path):
 def _real_pairs(name):
     paths = filter(is_fitted_on, find_images(data(f"real-noise/{name}/noisy")))
     return [
-        [read_pages(one)[0].pixels for one in (path.parents[1] / "clean" / path.name, path)] for path in paths
+        [read_pictures(one)[0] for one in (path.parents[1] / "clean" / path.name, path)] for path in paths
     ]
 
 

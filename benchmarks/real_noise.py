@@ -19,7 +19,7 @@ from benchmarks.common import CORES, data, images, run_command, run_parts, timed
 from benchmarks.denoise import with_bm3d
 from benchmarks.fitting_set import is_fitted_on, scene_of
 from benchmarks.verdicts import PSNR, comparison, target
-from mpidict.formats.arrays.pictures import find_images, read_pages
+from mpidict.formats.arrays.files import find_images, read_pictures
 
 # These are the names of the sets in the manual.
 LABELS = {
@@ -37,9 +37,7 @@ def paths(name):
 
 def pairs(name):
     for path in paths(name):
-        yield tuple(
-            read_pages(one)[0].pixels.squeeze() for one in (path, path.parents[1] / "clean" / path.name)
-        )
+        yield tuple(read_pictures(one)[0].squeeze() for one in (path, path.parents[1] / "clean" / path.name))
 
 
 def psnr(image, clean, fit=False):

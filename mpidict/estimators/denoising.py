@@ -70,9 +70,9 @@ def denoise(
     ----------
     image : array
         A grey image of (height, width), a colour image of (height, width, channels), or any array that `axes`
-        describes. Without `axes`, the last of 2 or 4 channels is taken for alpha and left alone. Pixels that are NaN,
-        infinite or masked by `numpy.ma` are left out, and stay as they are. Complex values are denoised as two
-        channels. With `comm`, only the image of rank 0 is used.
+        describes. Without `axes`, the last of 2 or 4 channels is taken for alpha and left alone, unless it looks noisy
+        and the image is not 8-bit RGBA. Pixels that are NaN, infinite or masked by `numpy.ma` are left out, and stay as
+        they are. Complex values are denoised as two channels. With `comm`, only the image of rank 0 is used.
     sigma : float or array, optional
         The standard deviation of the noise in the image's own units, if you know it and the noise is white. An array is
         a map of it, with the shape of the image or that of a `mask`. Pixels where the map is zero or NaN stay as they

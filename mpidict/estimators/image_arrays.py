@@ -29,26 +29,23 @@ def noisy_array(given: Any, name: str, axes: str | None, voxel_size: Any, **comp
             f"{name} must be (height, width) or (height, width, 1 to 4 channels); got {array.shape}. "
             "For any other, name its axes, as in axes='ZYX'"
         )
-    alpha = (
-        array[..., -1]
-        if axes is None and array.dtype.kind != "c" and array.shape[2:] in ((2,), (4,))
-        else None
-    )
-    if np.ma.is_masked(given):
-        array = np.where(given.mask, np.nan, array.astype(np.result_type(array.dtype, np.float32)))
-    values = array if alpha is None else array[..., :-1]
-    if not np.isfinite(values).any():
-        raise InputError(f"{name} has only NaN or infinite pixels")
+    has_alpha = array.dtype.kind != "c" and array.shape[2:] in ((2,), (4,))
     source = described(
-        ArraySource.of_array(values, None, alpha=alpha),
-        "YXC"[: array.ndim] if axes is None else axes,
+        ArraySource.of_array(array, "YXC"[: array.ndim] if axes is None else None, has_alpha=has_alpha),
+        axes,
         voxel_size,
         name,
     )
+    if np.ma.is_masked(given):
+        array = np.where(given.mask, np.nan, array.astype(np.result_type(array.dtype, np.float32)))
+        source = replace(source, encoding=Encoding(array.dtype), read=array.__getitem__)
+    if not np.isfinite(array[..., :-1] if source.has_alpha else array).any():
+        raise InputError(f"{name} has only NaN or infinite pixels")
+    colours = replace(source, shape=(*source.shape[:-1], source.shape[-1] - source.has_alpha))
     beside = {
         key: aligned(
             ArraySource.of_array(real_array(one, _ROLES[key]), None),
-            source,
+            colours,
             _ROLES[key],
             with_channels=key == "sigma",
         )

@@ -120,8 +120,8 @@ def test_planes_in_several_files_under_a_companion_become_one_file():
     with pytest.raises(InputError, match=r"c1\.ome\.tif, which is not there"):
         run("c0.ome.tif")
     Path("set.companion.ome").unlink()
-    assert "set.companion.ome" in run("c0.ome.tif -o alone.ome.tif")["warnings"][0]
-    assert "companion" not in tifffile.tiffcomment("alone.ome.tif")
+    with pytest.raises(InputError, match=r"set\.companion\.ome, which is not there; put that back"):
+        run("c0.ome.tif -o alone.ome.tif")
 
 
 def test_planes_that_are_stored_out_of_their_declared_order_come_back_in_it():
@@ -149,7 +149,8 @@ def test_a_nifti_mask_is_taken_where_it_lies_in_space(turn):
     assert not run("scan.nii --roi roi.nii.gz --sigma 20")["warnings"]
     assert np.array_equal(nibabel.load("scan-denoised.nii").get_fdata() != NOISY.T, inside)
     nibabel.save(nibabel.Nifti1Image(inside, np.eye(4)), "elsewhere.nii")
-    assert "elsewhere in space" in run("scan.nii --roi elsewhere.nii --sigma 20")["warnings"][0]
+    with pytest.raises(InputError, match=r"elsewhere\.nii lies elsewhere in space.*resample"):
+        run("scan.nii --roi elsewhere.nii --sigma 20")
 
 
 def test_arrays_saved_from_nibabels_are_not_transposed_where_the_sides_are_equal():

@@ -15,7 +15,7 @@ from astropy.io import fits
 from PIL import Image
 
 from mpidict import InputError
-from mpidict.formats.arrays.pictures import page
+from mpidict.formats.arrays.pictures import sources
 from mpidict.tasks.denoise import report
 from mpidict.tasks.denoise.blocks import tiling
 from tests.array_files import CLEAN, COUNTS, NOISY, QUICK, RESUMABLE, assert_denoised, draw_report, here, run  # noqa: F401
@@ -175,7 +175,7 @@ def test_a_mask_a_reference_and_added_noise():
 def test_a_plain_stack_stays_pages_and_need_not_fit_in_memory(monkeypatch):
     tifffile.imwrite("a.tif", COUNTS[:3], photometric="minisblack")
     assert len(run("a.tif -o b.tif")["images"]) == 3
-    monkeypatch.setattr(page, "MAX_PIXELS", 1000)
+    monkeypatch.setattr(sources, "MAX_PIXELS", 1000)
     run("a.tif -o c.tif")
     assert np.array_equal(tifffile.imread("b.tif"), tifffile.imread("c.tif"))
 
@@ -206,7 +206,7 @@ def test_a_float_output_of_a_png_and_alpha_as_a_channel():
         ("a.npy", "--axes ZYX"),
         ("a.npy --axes TZYX", "the array has 3"),
         ("a.npy --axes ZYQ", "may have T, Z and C"),
-        ("a.npy --axes ZYX -o b.png", "use one of .h5"),
+        ("a.npy --axes ZYX -o b.png", r"8 pages; use \.tif, \.npy, \.h5"),
         ("a.npy --axes ZYX --preset paper", "not volumes"),
         ("a.npy --axes ZYX --mask short.npy", "truncated"),
         ("a.npy:x --axes ZYX", "leave out ':x'"),

@@ -1,16 +1,15 @@
 """Small images, and ways to make and compare their files, for the image tests."""
 
 import struct
+import tempfile
 import zlib
+from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from mpidict.formats.arrays.pictures import (
-    page_from_array,
-    read_pages,
-    write_pages,
-)
+from mpidict.formats.arrays.files import make_sink, open_arrays, write_array
+from mpidict.formats.arrays.source import Location
 
 
 def noise(shape, bits=8):
@@ -23,20 +22,31 @@ def ramp(height=24, width=40):
     return np.dstack([5 * rows, 4 * columns, 2 * rows + 3 * columns]).astype(np.uint8)
 
 
+def opened(path):
+    (source,) = open_arrays(Location(path))
+    return source
+
+
+def samples(path):
+    """All the channels of a picture, with any alpha last."""
+    source = opened(path)
+    return np.atleast_3d(source.read(source.whole))
+
+
 def copy(source, name):
-    pages = read_pages(source)
-    target = source.with_name(name)
-    write_pages(target, [page.pixels.astype(np.float32) for page in pages], pages)
+    write_array(opened(source), target := source.with_name(name))
     return target
 
 
+def check_output(source, name):
+    make_sink(open_arrays(Location(source)), Location(source.with_name(name)))
+
+
 def save(path, array):
-    write_pages(path, [page_from_array(array).pixels.astype(np.float64)], [page_from_array(array)])
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(bare := Path(folder, "array.npy"), array)
+        write_array(opened(bare), path)
     return path
-
-
-def samples(page):
-    return page.pixels if page.alpha is None else np.dstack([page.pixels, page.alpha])
 
 
 def pillow(path, mode=None):

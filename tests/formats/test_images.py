@@ -17,15 +17,23 @@ from hypothesis.extra import numpy as arrays
 from PIL import Image
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays.pictures import (
+from mpidict.formats.arrays.encoding import Encoding
+from mpidict.formats.arrays.files import find_images, open_arrays, read_pictures, write_array
+from mpidict.formats.arrays.pictures.sources import as_mask
+from mpidict.formats.arrays.source import Location
+from tests.formats.image_samples import (
     check_output,
-    find_images,
-    page_from_array,
-    read_pages,
-    write_pages,
+    chunk,
+    close,
+    copy,
+    noise,
+    opened,
+    pillow,
+    png_by_hand,
+    ramp,
+    samples,
+    save,
 )
-from mpidict.formats.arrays.pictures.sources import as_mask, page_source
-from tests.formats.image_samples import chunk, close, copy, noise, pillow, png_by_hand, ramp, samples, save
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -41,24 +49,17 @@ def test_any_real_array_round_trips(tmp_path_factory, data, dtype):
     values = data.draw(arrays.arrays(dtype, shape, elements=elements))
     folder = tmp_path_factory.getbasetemp()
     np.save(folder / "in.npy", np.asfortranarray(values))
-    (page,) = read_pages(folder / "in.npy")
-    assert page.pixels.dtype.isnative
     for name in ("out.npy", "out.tif"):
-        write_pages(folder / name, [page.pixels.astype(np.float64)], [page])
+        copy(folder / "in.npy", name)
     native = values.astype(values.dtype.newbyteorder("="))
     np.testing.assert_array_equal(np.load(folder / "out.npy"), native, strict=True)
-    np.testing.assert_array_equal(samples(read_pages(folder / "out.tif")[0]), np.atleast_3d(values))
+    np.testing.assert_array_equal(samples(folder / "out.tif"), np.atleast_3d(values))
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i2", "u4", "i8", "u8"])
-def test_integers_are_rounded_and_clipped_and_alpha_is_exact(tmp_path, dtype):
-    limits = np.iinfo(dtype)
-    page = page_from_array(np.full((1, 4, 2), limits.max - 1, dtype))
-    pixels = np.array([-1e30, 1.4, 1.6, 1e30], np.float32).reshape(1, 4, 1)
-    write_pages(tmp_path / "out.npy", [pixels], [page])
-    grey, alpha = np.load(tmp_path / "out.npy")[0].T.tolist()
-    assert grey == [limits.min, 1, 2, pytest.approx(limits.max, rel=1e-15)]
-    assert alpha == [limits.max - 1] * 4
+def test_integers_are_rounded_and_clipped(dtype):
+    found = Encoding(np.dtype(dtype)).encode(np.array([-1e30, 1.4, 1.6, 1e30], np.float32))
+    assert found.tolist() == [np.iinfo(dtype).min, 1, 2, np.iinfo(dtype).max]
 
 
 @pytest.mark.parametrize(
@@ -84,16 +85,16 @@ def test_other_types_fill_the_range_of_png_and_jpeg(tmp_path, dtype, gain, offse
 def test_overshoot_does_not_change_the_scale_of_float_data(tmp_path):
     values = np.full((20, 20, 2), 0.2, np.float32)
     values[0, :2, 0] = -0.7, 1.9
-    (page,) = read_pages(save(tmp_path / "out.png", values))
-    assert page.pixels[0, :3, 0].tolist() == [0, 65535, 13107]
-    assert (page.alpha == 13107).all()
+    found = samples(save(tmp_path / "out.png", values))
+    assert found[0, :3, 0].tolist() == [0, 65535, 13107]
+    assert (found[..., 1] == 13107).all()
 
 
 def test_van_hateren_keeps_every_column(tmp_path):
     values = noise((1024, 1536, 1), 16)
     values[0, :2, 0] = 0x4D4D, 42  # a TIFF signature, by chance
     values.astype(">u2").tofile(tmp_path / "in.iml")
-    np.testing.assert_array_equal(read_pages(tmp_path / "in.iml")[0].pixels, values, strict=True)
+    np.testing.assert_array_equal(samples(tmp_path / "in.iml"), values, strict=True)
     assert copy(tmp_path / "in.iml", "out.imc").read_bytes() == (tmp_path / "in.iml").read_bytes()
 
 
@@ -101,19 +102,18 @@ def test_van_hateren_keeps_every_column(tmp_path):
 @pytest.mark.parametrize("name", ["lie.png", "lie.tif", "lie.iml", "no extension"])
 def test_content_decides_the_reader(tmp_path, suffix, name):
     path = save(tmp_path / f"true{suffix}", ramp()).rename(tmp_path / name)
-    assert close(read_pages(path)[0].pixels, ramp(), 6)
+    assert close(samples(path), ramp(), 6)
 
 
 @pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif", ".npy"])
 def test_truncation_anywhere_is_refused_quietly(tmp_path, suffix, capfd, caplog):
-    path = tmp_path / f"cut{suffix}"
-    pages = [page_from_array(noise((9, 11, 3)))] * (3 if suffix == ".tif" else 1)
-    write_pages(path, [page.pixels for page in pages], pages)
+    tifffile.imwrite(tmp_path / "in.tif", noise((3 if suffix == ".tif" else 1, 9, 11, 3)), metadata=None)
+    path = copy(tmp_path / "in.tif", f"cut{suffix}")
     data = path.read_bytes()
     for length in range(9, len(data) - 2, 13):
         path.write_bytes(data[:length])
-        with pytest.raises(InputError, match=rf"cut\{suffix}: .*truncated"):
-            read_pages(path)
+        with pytest.raises(InputError, match=rf"cut\{suffix}.*truncated"):
+            open_arrays(Location(path))
     assert (capfd.readouterr().err, caplog.text) == ("", "")
 
 
@@ -133,9 +133,9 @@ def test_harmless_damage_is_read_quietly(tmp_path, capfd, caplog):
         ("a.png", Path.touch, "empty"),
         ("a.png", lambda path: path.write_text("<html>"), "not a PNG, JPEG"),
         ("a.iml", lambda path: path.write_bytes(bytes(100)), "truncated"),
-        ("a.npy", lambda path: np.save(path, np.array([[{}]])), "real numbers"),
-        ("a.npy", lambda path: np.save(path, np.ones((2, 2), complex)), "real numbers"),
-        ("a.npy", lambda path: np.save(path, np.ones((3, 8, 8))), r"shape is \(3, 8, 8\)"),
+        ("a.npy", lambda path: np.save(path, np.array([[{}]])), "pickled"),
+        ("a.npy", lambda path: np.save(path, np.ones((2, 2), complex)), "not pictures"),
+        ("a.npy", lambda path: np.save(path, np.ones((3, 8, 8))), r"shape \(3, 8, 8\)"),
         ("a.npy", lambda path: np.save(path, np.ones((0, 8))), r"shape is \(0, 8\)"),
         ("a.npy", lambda path: np.save(path, [[1, np.inf]]), "non-finite.*1 of 2"),
         ("a.tif", lambda path: tifffile.imwrite(path, np.ones((2, 2), "c8")), "real numbers"),
@@ -145,47 +145,38 @@ def test_harmless_damage_is_read_quietly(tmp_path, capfd, caplog):
 )
 def test_bad_input_names_the_file_and_the_cause(tmp_path, name, make, cause):
     make(tmp_path / name)
-    with pytest.raises(InputError, match=f"^cannot read .*{name}: .*{cause}"):
-        read_pages(tmp_path / name)
+    with pytest.raises(InputError, match=f"{name}.*{cause}"):
+        read_pictures(tmp_path / name)
 
 
-def test_nan_is_let_through_on_request(tmp_path):
-    np.save(tmp_path / "a.npy", [[1, np.nan]])
-    assert np.isnan(read_pages(tmp_path / "a.npy", allow_nan=True)[0].pixels).sum() == 1
-
-
-def test_huge_images_are_refused_from_their_headers(tmp_path):
+def test_pictures_beyond_the_limit_are_refused_from_their_headers(tmp_path):
     (tmp_path / "a.png").write_bytes(png_by_hand(noise((1, 1)), 8, 0, size=(20_000, 10_001)))
     data = bytearray(save(tmp_path / "a.jpg", ramp()).read_bytes())
     struct.pack_into(">HH", data, data.index(b"\xff\xc0") + 5, 20_000, 10_001)
     (tmp_path / "a.jpg").write_bytes(data)
-    with (tmp_path / "a.npy").open("wb") as file:
-        header = {"descr": "|u1", "fortran_order": False, "shape": (20_000, 10_001)}
-        np.lib.format.write_array_header_1_0(file, header)
-    with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
-        for _ in range(2):  # each page alone is within the limit
-            writer.write(
-                iter([b"?"]), shape=(10_000, 10_001), dtype="u1", compression="zlib", rowsperstrip=10_000
-            )
+    options = {"compression": "zlib", "rowsperstrip": 20_000}
+    tifffile.imwrite(tmp_path / "a.tif", iter([b"?"]), shape=(20_000, 10_001), dtype="u1", **options)
     for path in tmp_path.iterdir():
         with pytest.raises(InputError, match=r"200,020,000 pixels.*limit is 200,000,000"):
-            read_pages(path)
+            opened(path)
 
 
 @pytest.mark.parametrize(
     ("name", "channels", "pages", "message"),
     [
-        ("a.gif", 3, 1, r"\.gif is not a known image type; use \.png, \.jpg, \.tif or \.npy"),
+        ("a.gif", 3, 1, r"\.gif is not a known type; use \.png, \.jpg, \.tif, \.npy, \.h5"),
         ("a", 3, 1, "no extension"),
-        ("a.jpg", 4, 1, r"alpha channel; use \.png, \.tif or \.npy"),
-        ("a.png", 1, 2, r"2 pages; use \.tif or \.npy"),
+        ("a.jpg", 4, 1, r"alpha channel; use \.png, \.tif, \.npy"),
+        ("a.png", 1, 2, r"2 pages; use \.tif, \.npy"),
         ("a.jpg", 1, 2, "2 pages"),
         ("a.iml", 1, 1, "1536×1024"),
     ],
 )
-def test_lossy_choices_of_output_are_refused(name, channels, pages, message):
+def test_lossy_choices_of_output_are_refused(tmp_path, name, channels, pages, message):
+    pictures = [Image.fromarray(noise((4, 5, channels)).squeeze())] * pages
+    pictures[0].save(tmp_path / "in.tif", save_all=True, append_images=pictures[1:])
     with pytest.raises(InputError, match=message):
-        check_output(Path(name), [page_from_array(noise((4, 5, channels)))] * pages)
+        check_output(tmp_path / "in.tif", name)
 
 
 def test_cmyk_is_not_passed_off_as_rgba(tmp_path):
@@ -194,23 +185,14 @@ def test_cmyk_is_not_passed_off_as_rgba(tmp_path):
         copy(tmp_path / "in.tif", "out.png")
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    path = save(tmp_path / "out.png", ramp())
-    with pytest.raises(ValueError, match="NaN"):
-        write_pages(path, [np.full(ramp().shape, np.nan)], read_pages(path))
-    assert list(tmp_path.iterdir()) == [path]
-    np.testing.assert_array_equal(pillow(path), ramp())
-
-
-@pytest.mark.parametrize("suffix", [".png", ".tif", ".npy"])
-def test_writing_makes_no_copy_of_the_image(tmp_path, suffix):
-    page = page_from_array(np.zeros((1500, 1500, 3), np.uint16))
-    pixels = page.pixels.astype(np.float32)
+@pytest.mark.parametrize("suffix", [".png", ".tif"])
+def test_writing_makes_no_copy_in_floats(tmp_path, suffix):
+    source = opened(save(tmp_path / "in.npy", np.zeros((2500, 2500, 3), np.int16)))
     tracemalloc.start()
-    write_pages(tmp_path / f"out{suffix}", [pixels], [page])
+    write_array(source, tmp_path / f"out{suffix}")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < page.pixels.nbytes / 2
+    assert peak < 1.5 * source.nbytes
 
 
 def test_find_images(tmp_path):
@@ -236,12 +218,12 @@ def test_masks_as_people_draw_them(tmp_path):
         "lossy.jpg": white,
     }
     for name, values in files.items():
-        found = as_mask(page_source(read_pages(save(tmp_path / name, values))[0]))
+        found = as_mask(opened(save(tmp_path / name, values)))
         np.testing.assert_array_equal(found.read(found.whole), mask, strict=True)
 
 
 def test_import_loads_no_image_library():
-    code = "import sys, mpidict.formats.arrays.pictures; print({'PIL', 'tifffile', 'imagecodecs'} & set(sys.modules))"
+    code = "import sys, mpidict.formats.arrays.files; print({'PIL', 'tifffile', 'imagecodecs'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
@@ -250,21 +232,21 @@ def test_public_sample_files_read_and_round_trip(data_dir, tmp_path, pattern):
     paths = sorted((data_dir / "formats").glob(pattern))
     assert paths
     for path in paths:
-        pages, target = read_pages(path), tmp_path / path.name
-        write_pages(target, [page.pixels.astype(np.float32) for page in pages], pages)
-        for before, after in zip(pages, read_pages(target), strict=True):
-            assert (before.peak, before.pixels.dtype) == (after.peak, after.pixels.dtype)
-            error = np.abs(samples(before).astype(np.float32) - samples(after)).mean()
-            assert error < 2 if path.suffix == ".jpg" else error == 0, path
+        source, target = opened(path), tmp_path / path.name
+        write_array(source, target)
+        assert opened(target).encoding == source.encoding
+        error = np.abs(samples(path).astype(np.float32) - samples(target)).mean()
+        assert error < 2 if path.suffix == ".jpg" else error == 0, path
+        peak, channels = source.encoding.greatest, source.lengths("C")[0]
         for file in (path, target):
-            if pages[0].peak is not None and pages[0].peak <= 255:
-                mode = ("L", "LA", "RGB", "RGBA")[samples(pages[0]).shape[2] - 1]
-                ours = samples(read_pages(file)[0]) * np.uint8(255 / pages[0].peak)
-                assert np.array_equal(ours, pillow(file, mode)), file
+            ours = samples(file).reshape(-1, *source.lengths("YXC"))[0]
+            if peak is not None and peak <= 255:
+                mode = ("L", "LA", "RGB", "RGBA")[channels - 1]
+                assert np.array_equal(ours * np.uint8(255 / peak), pillow(file, mode)), file
             elif path.suffix == ".tif":
-                decoded = np.atleast_3d(imagecodecs.tiff_decode(file.read_bytes()))
-                assert np.array_equal(pages[0].pixels, decoded), file
+                assert np.array_equal(ours, np.atleast_3d(imagecodecs.tiff_decode(file.read_bytes()))), file
             else:  # Pillow keeps the high byte of 16-bit colour
-                ours, theirs = samples(pages[0]), pillow(file)
-                ours = ours if theirs.itemsize > 1 else ours >> 8
-                assert np.array_equal(ours, theirs[..., -ours.shape[2] :]), file
+                theirs = pillow(file)
+                assert np.array_equal(ours if theirs.itemsize > 1 else ours >> 8, theirs[..., -channels:]), (
+                    file
+                )

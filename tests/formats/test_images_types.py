@@ -9,11 +9,21 @@ import tifffile
 from PIL import Image, ImageCms, PngImagePlugin
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays.pictures import (
+from mpidict.formats.arrays.files import read_pictures
+from tests.array_files import run
+from tests.formats.image_samples import (
     check_output,
-    read_pages,
+    chunk,
+    close,
+    copy,
+    noise,
+    opened,
+    pillow,
+    png_by_hand,
+    ramp,
+    samples,
+    save,
 )
-from tests.formats.image_samples import chunk, close, copy, noise, pillow, png_by_hand, ramp, samples, save
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -29,9 +39,8 @@ def test_png_keeps_every_depth_and_colour_type(tmp_path, bits, colour_type, chan
     target = copy(tmp_path / "in.png", "out.png")
     assert target.read_bytes()[24:26] == bytes([bits, colour_type])
     for path in (tmp_path / "in.png", target):
-        (page,) = read_pages(path)
-        assert (page.peak, page.alpha is not None) == (2**bits - 1, channels in (2, 4))
-        np.testing.assert_array_equal(samples(page), values, strict=True)
+        assert (opened(path).encoding.greatest, opened(path).has_alpha) == (2**bits - 1, channels in (2, 4))
+        np.testing.assert_array_equal(samples(path), values, strict=True)
     np.testing.assert_array_equal(pillow(target), pillow(tmp_path / "in.png"))
 
 
@@ -40,11 +49,10 @@ def test_png_transparent_grey_becomes_alpha(tmp_path, bits, key):
     values = noise((7, 11, 1), bits)
     values[0, :3] = key
     (tmp_path / "in.png").write_bytes(png_by_hand(values, bits, 0, chunk(b"tRNS", key.to_bytes(2))))
-    (page,) = read_pages(tmp_path / "in.png")
-    np.testing.assert_array_equal(page.pixels, values)
-    (after,) = read_pages(copy(tmp_path / "in.png", "out.png"))
-    np.testing.assert_array_equal(after.alpha, np.where(values[..., 0] == key, 0, after.peak))
-    assert close(after.pixels / after.peak, values / page.peak, 1e-9)
+    np.testing.assert_array_equal(read_pictures(tmp_path / "in.png")[0], values)
+    after, white = samples(copy(tmp_path / "in.png", "out.png")), 2 ** max(8, bits) - 1
+    np.testing.assert_array_equal(after[..., 1], np.where(values[..., 0] == key, 0, white))
+    assert close(after[..., :1] / white, values / (2**bits - 1), 1e-9)
 
 
 @pytest.mark.parametrize("suffix", [".png", ".tif"])
@@ -61,9 +69,8 @@ def test_palette_comes_out_as_8_bit_colour_or_grey(tmp_path, suffix, grey):
 
 @pytest.mark.parametrize("suffix", [".png", ".tif", ".npy"])
 def test_strips_join_without_seams(tmp_path, suffix):
-    values = noise((300, 701, 4), 16)
-    (page,) = read_pages(save(tmp_path / f"out{suffix}", values))
-    np.testing.assert_array_equal(samples(page), values)
+    values = noise((800, 701, 4), 16)
+    np.testing.assert_array_equal(samples(save(tmp_path / f"out{suffix}", values.astype("i4"))), values)
 
 
 @pytest.mark.parametrize("bits", [1, 2, 4, 7, 10, 12, 14])
@@ -73,9 +80,8 @@ def test_tiff_keeps_packed_depths(tmp_path, bits, channels):
     photometric = "rgb" if channels == 3 else "minisblack"
     tifffile.imwrite(tmp_path / "in.tif", values.squeeze(), bitspersample=bits, photometric=photometric)
     target = copy(tmp_path / "in.tif", "out.tif")
-    (page,) = read_pages(target)
-    assert page.peak == 2**bits - 1
-    np.testing.assert_array_equal(page.pixels, values, strict=True)
+    assert opened(target).encoding.greatest == 2**bits - 1
+    np.testing.assert_array_equal(samples(target), values, strict=True)
     if channels == 1 and bits in (1, 2, 4):
         np.testing.assert_array_equal(pillow(target, "L"), values * (255 // (2**bits - 1)))
 
@@ -89,9 +95,8 @@ def test_tiff_keeps_sample_type_and_layout(tmp_path, dtype, planar):
     tifffile.imwrite(
         tmp_path / "in.tif", stored, photometric="rgb", planarconfig=layout, byteorder=">", compression="lzw"
     )
-    (page,) = read_pages(tmp_path / "in.tif")
-    np.testing.assert_array_equal(page.pixels, values, strict=True)
-    assert page.peak == (None if dtype[0] == "f" else np.iinfo(dtype).max)
+    np.testing.assert_array_equal(samples(tmp_path / "in.tif"), values, strict=True)
+    assert opened(tmp_path / "in.tif").encoding.greatest == (None if dtype[0] == "f" else np.iinfo(dtype).max)
     np.testing.assert_array_equal(tifffile.imread(copy(tmp_path / "in.tif", "out.tif")), stored, strict=True)
 
 
@@ -116,35 +121,35 @@ def test_tiff_as_libtiff_writes_it(tmp_path, mode, compression):
 @pytest.mark.parametrize("values", [noise((7, 11)), noise((7, 11), 1).astype(bool)])
 def test_min_is_white_is_read_as_shown_and_stored_as_found(tmp_path, values):
     tifffile.imwrite(tmp_path / "in.tif", values, photometric="miniswhite")
-    (page,) = read_pages(tmp_path / "in.tif")
-    np.testing.assert_array_equal(
-        page.pixels, pillow(tmp_path / "in.tif") != 0 if page.peak == 1 else ~values[..., None]
-    )
+    np.testing.assert_array_equal(samples(tmp_path / "in.tif"), ~values[..., None])
     np.testing.assert_array_equal(tifffile.imread(copy(tmp_path / "in.tif", "out.tif")), values)
     for name in ("out.tif", "out.png"):
         np.testing.assert_array_equal(pillow(copy(tmp_path / "in.tif", name)), pillow(tmp_path / "in.tif"))
 
 
-def test_tiff_pages_may_differ_and_thumbnails_are_not_pages(tmp_path):
+@pytest.mark.filterwarnings("ignore:next to nothing")
+def test_tiff_pages_may_differ_and_thumbnails_are_not_pages(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     first, second = noise((7, 11, 3)), noise((5, 6), 16)
     with tifffile.TiffWriter(tmp_path / "in.tif") as writer:
         writer.write(first)
         writer.write(first[::2, ::2], subfiletype=1)
         writer.write(second)
-    with tifffile.TiffFile(copy(tmp_path / "in.tif", "out.tif")) as file:
+    run("in.tif --sigma 0 -o out.tif")
+    with tifffile.TiffFile("out.tif") as file:
         for page, values in zip(file.pages, (first, second), strict=True):
             np.testing.assert_array_equal(page.asarray(), values, strict=True)
-    with pytest.raises(InputError, match=r"different sizes or types; use \.tif$"):
-        check_output(tmp_path / "out.npy", read_pages(tmp_path / "in.tif"))
+    with pytest.raises(InputError, match=r"cannot hold 2 images; use \.tif or \.zarr$"):
+        check_output(tmp_path / "in.tif", "out.npy")
 
 
-def test_imagej_stack_keeps_its_axes_and_stacks_in_npy(tmp_path):
+def test_imagej_stack_keeps_its_axes(tmp_path):
     values = noise((2, 3, 7, 11), 16)
     tifffile.imwrite(tmp_path / "in.tif", values, imagej=True, metadata={"axes": "TZYX", "unit": "um"})
     with tifffile.TiffFile(copy(tmp_path / "in.tif", "out.tif")) as file:
         assert (file.series[0].axes, file.imagej_metadata["unit"]) == ("TZYX", "um")
         np.testing.assert_array_equal(file.asarray(), values)
-    np.testing.assert_array_equal(np.load(copy(tmp_path / "in.tif", "out.npy")), values.reshape(6, 7, 11))
+    np.testing.assert_array_equal(np.load(copy(tmp_path / "in.tif", "out.npy")), values)
 
 
 def test_tiff_keeps_bands_alpha_and_georeferencing(tmp_path):
@@ -156,9 +161,7 @@ def test_tiff_keeps_bands_alpha_and_georeferencing(tmp_path):
         (315, 2, 0, "é".encode()),
     ]
     tifffile.imwrite(tmp_path / "in.tif", values, photometric="rgb", extrasamples=(0, 2, 0), extratags=tags)
-    (page,) = read_pages(tmp_path / "in.tif")
-    assert page.pixels.shape == (7, 11, 5)
-    np.testing.assert_array_equal(page.alpha, values[..., 4])
+    np.testing.assert_array_equal(read_pictures(tmp_path / "in.tif")[0], values[..., [0, 1, 2, 3, 5]])
     target = copy(tmp_path / "in.tif", "out.tif")
     assert b" WGS 84|\0" in target.read_bytes()
     with tifffile.TiffFile(target) as file:
@@ -182,7 +185,7 @@ def test_orientation_is_applied_and_kept(tmp_path, orientation, source):
     Image.fromarray(ramp()).save(tmp_path / source, exif=exif, quality=100, subsampling=0)
     Image.fromarray(ramp()).save(tmp_path / "shown.png", exif=exif)
     shown = pillow(tmp_path / "shown.png")
-    assert close(read_pages(tmp_path / source)[0].pixels, shown, 4)
+    assert close(samples(tmp_path / source), shown, 4)
     assert close(np.load(copy(tmp_path / source, "out.npy")), shown, 4)
     for name in ("out.jpg", "out.png"):
         with Image.open(copy(tmp_path / source, name)) as image:
@@ -233,10 +236,9 @@ def test_deep_jpeg_is_read_in_its_own_units(tmp_path, bits, lossless):
     values = ramp()[..., 2].astype(np.uint16) << (bits - 8)
     data = imagecodecs.jpeg8_encode(values, level=100, bitspersample=bits, lossless=lossless)
     (tmp_path / "in.jpg").write_bytes(data)
-    (page,) = read_pages(tmp_path / "in.jpg")
-    assert page.peak == 2**bits - 1
-    assert close(page.pixels[..., 0], values, 0 if lossless else 4)
+    assert opened(tmp_path / "in.jpg").encoding.greatest == 2**bits - 1
+    assert close(samples(tmp_path / "in.jpg")[..., 0], values, 0 if lossless else 4)
     assert close(pillow(copy(tmp_path / "in.jpg", "out.jpg")), ramp()[..., 2:], 3)
     (tmp_path / "in.jpg").write_bytes(data[:-40])
     with pytest.raises(InputError, match="truncated"):
-        read_pages(tmp_path / "in.jpg")
+        opened(tmp_path / "in.jpg")

@@ -1,9 +1,10 @@
-"""Choosing the reader of an array by its file's content, and the writer by the extension."""
+"""The one registry of formats. A reader is chosen by the file's content, and a writer by the extension."""
 
+import math
+import stat
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,34 +18,35 @@ from mpidict.formats.arrays import (
     mrc,
     nifti,
     npy,
-    pictures,
     slices,
     tiff,
     tiff_output,
     zarr_output,
     zarr_store,
 )
-from mpidict.formats.arrays.decoding import decoding
-from mpidict.formats.arrays.pictures.files import SUFFIXES as PICTURE_SUFFIXES
-from mpidict.formats.arrays.pictures.sources import NAME as PICTURE
-from mpidict.formats.arrays.pictures.sources import fits_a_picture, page_source, picture_sink
-from mpidict.formats.arrays.pictures.tiff import SIGNATURES as TIFF_SIGNATURES
+from mpidict.formats.arrays.decoding import decoding, quiet_libraries
+from mpidict.formats.arrays.pictures import jpeg, png, van_hateren
+from mpidict.formats.arrays.pictures.sources import check_size, without_alpha
+from mpidict.formats.arrays.pyramid import reduced
 from mpidict.formats.arrays.raw import open_unzipped
 from mpidict.formats.arrays.sink import ArraySink
-from mpidict.formats.arrays.source import ArraySource, Box, Location
+from mpidict.formats.arrays.source import ArraySource, Box, Location, rearranged
 from mpidict.formats.arrays.unsupported import refuse_unsupported
 from mpidict.formats.parts import is_zarr, refuse_name
 
 
-class _Format(NamedTuple):
-    """A format of arrays that are read and written a block at a time.
+class Format(NamedTuple):
+    """A format with its one reader and its one writer.
 
     Attributes
     ----------
     suffixes : its extensions, with the usual one first.
     signatures : bytes at an offset, by any of which a file is known.
+    cannot_hold : says in words what of an image the format has no room for, if anything.
     has_parts : whether one of several arrays in a file can be named.
     linked_files : gives the other files that an array needs, in a format that has such.
+    holds_pictures : whether it is a usual format for pictures, with a place for their alpha.
+    holds_several : whether one output can hold several images.
     """
 
     name: str
@@ -52,8 +54,11 @@ class _Format(NamedTuple):
     signatures: tuple[tuple[int, bytes], ...]
     open: Callable[[Location], list[ArraySource]]
     sink: Callable[[Sequence[ArraySource], Location], ArraySink]
+    cannot_hold: Callable[[ArraySource], str | None] = lambda _: None
     has_parts: bool = False
     linked_files: Callable[[Location], set[Path]] | None = None
+    holds_pictures: bool = False
+    holds_several: bool = False
     holds_complex: bool = False
 
 
@@ -61,7 +66,54 @@ def _or_zipped(*suffixes: str) -> tuple[str, ...]:
     return (*suffixes, *(f"{suffix}.gz" for suffix in suffixes))
 
 
-_HDF5 = _Format(
+PNG = Format(
+    png.NAME,
+    (".png",),
+    ((0, png.SIGNATURE),),
+    png.open_png,
+    png.png_sink,
+    png.cannot_hold,
+    holds_pictures=True,
+)
+JPEG = Format(
+    jpeg.NAME,
+    (".jpg", ".jpeg", ".jpe", ".jfif"),
+    ((0, b"\xff\xd8\xff"),),
+    jpeg.open_jpeg,
+    jpeg.jpeg_sink,
+    jpeg.cannot_hold,
+    holds_pictures=True,
+)
+TIFF = Format(
+    tiff.NAME,
+    (".tif", ".tiff", ".btf", ".tf8", *tiff_output.OME_SUFFIXES),
+    ((0, b"II*\0"), (0, b"MM\0*"), (0, b"II+\0"), (0, b"MM\0+")),
+    tiff.open_tiff,
+    tiff_output.tiff_sink,
+    has_parts=True,
+    linked_files=tiff.linked_files,
+    holds_pictures=True,
+    holds_several=True,
+)
+NPY = Format(
+    npy.NAME,
+    (".npy",),
+    ((0, b"\x93NUMPY"),),
+    npy.open_npy,
+    npy.npy_sink,
+    holds_pictures=True,
+    holds_complex=True,
+)
+VAN_HATEREN = Format(
+    van_hateren.NAME,
+    (".iml", ".imc"),
+    (),
+    van_hateren.open_raw,
+    van_hateren.raw_sink,
+    van_hateren.cannot_hold,
+    holds_pictures=True,
+)
+HDF5 = Format(
     hdf5.NAME,
     (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx", ".nexus", ".nc"),
     ((0, b"\x89HDF"), (512, b"\x89HDF")),
@@ -71,17 +123,17 @@ _HDF5 = _Format(
     linked_files=hdf5.linked_files,
     holds_complex=True,
 )
-_NPY = _Format(npy.NAME, (".npy",), ((0, b"\x93NUMPY"),), npy.open_npy, npy.npy_sink, holds_complex=True)
-_TIFF = _Format(
-    tiff.NAME,
-    (".tif", ".tiff", ".btf", ".tf8", *tiff_output.OME_SUFFIXES),
-    tuple((0, signature) for signature in TIFF_SIGNATURES),
-    tiff.open_tiff,
-    tiff_output.tiff_sink,
+ZARR = Format(
+    zarr_store.NAME,
+    (".zarr", ".ome.zarr"),
+    (),
+    zarr_store.open_zarr,
+    zarr_output.zarr_sink,
     has_parts=True,
-    linked_files=tiff.linked_files,
+    linked_files=zarr_store.linked_files,
+    holds_several=True,
 )
-_NIFTI = _Format(
+NIFTI = Format(
     nifti.NAME,
     _or_zipped(".nii"),
     ((344, b"n+1\0"), (4, b"n+2\0")),
@@ -90,46 +142,37 @@ _NIFTI = _Format(
     holds_complex=True,
 )
 _MRC_SUFFIXES = _or_zipped(".mrc", ".map", ".rec", ".ccp4", ".mrcs", ".st", ".ali")
-_MRC = _Format(mrc.NAME, _MRC_SUFFIXES, ((208, b"MAP "),), mrc.open_mrc, mrc.mrc_sink)
+MRC = Format(mrc.NAME, _MRC_SUFFIXES, ((208, b"MAP "),), mrc.open_mrc, mrc.mrc_sink)
 _FITS_SUFFIXES = (*_or_zipped(".fits", ".fit", ".fts"), ".fits.fz")
-_FITS = _Format(
-    fits.NAME, _FITS_SUFFIXES, ((0, b"SIMPLE  ="),), fits.open_fits, fits.fits_sink, has_parts=True
-)
-_ZARR = _Format(
-    zarr_store.NAME,
-    (".zarr", ".ome.zarr"),
-    (),
-    zarr_store.open_zarr,
-    zarr_output.zarr_sink,
-    has_parts=True,
-    linked_files=zarr_store.linked_files,
-)
-_FORMATS = (_HDF5, _ZARR, _NPY, _TIFF, _NIFTI, _MRC, _FITS)
-SUFFIXES = {suffix: form for form in _FORMATS for suffix in form.suffixes}
-
-
-class Prefer(Enum):
-    """How a TIFF or `.npy` file is read if it can be either pictures or one array. Pictures keep more of their tags."""
-
-    PICTURES = auto()
-    AS_DECLARED = auto()  # It is an array if it says what its axes are.
-    ARRAYS = auto()
+FITS = Format(fits.NAME, _FITS_SUFFIXES, ((0, b"SIMPLE  ="),), fits.open_fits, fits.fits_sink, has_parts=True)
+_FORMATS = (PNG, JPEG, TIFF, NPY, VAN_HATEREN, HDF5, ZARR, NIFTI, MRC, FITS)
+_SUFFIXES = {suffix: form for form in _FORMATS for suffix in form.suffixes}
 
 
 def suffix_of(path: Path) -> str:
     """As `Path.suffix`, but `.nii.gz` and `.ome.tif` are one each."""
     both = "".join(path.suffixes[-2:])
-    return both if both.lower() in SUFFIXES else path.suffix
+    return both if both.lower() in _SUFFIXES else path.suffix
 
 
-def holds_only_arrays(path: Path) -> bool:
-    """Whether an output of this name cannot be written as pictures."""
-    return is_zarr(path) or suffix_of(path).lower() in SUFFIXES.keys() - set(PICTURE_SUFFIXES)
+def named_format(path: Path) -> Format | None:
+    """The format that an output of this name has."""
+    return ZARR if is_zarr(path) else _SUFFIXES.get(suffix_of(path).lower())
 
 
-def _recognise(path: Path) -> _Format | None:
+def holds_any_array(path: Path) -> bool:
+    """Whether an output of this name has room for floats and for volumes."""
+    return named_format(path) not in (None, PNG, JPEG, VAN_HATEREN)
+
+
+def recognise(path: Path) -> Format | None:
+    """The format of a file or store. One that is known but is not read is refused, with a way to convert it."""
     if not path.is_file():
-        return _ZARR if is_zarr(path) else None
+        return ZARR if is_zarr(path) else None
+    named = named_format(path)
+    # Raw samples have no signature, and may happen to begin with another format's.
+    if named is VAN_HATEREN and path.stat().st_size == van_hateren.BYTES:
+        return named
     with decoding(path, "compressed"), open_unzipped(path) as file:
         start = file.read(520)
     # A DICOM file may begin as a TIFF file does.
@@ -138,50 +181,22 @@ def _recognise(path: Path) -> _Format | None:
             return form
     refuse_unsupported(path)
     # Older MRC files have no signature, and a damaged file is best refused in its own format's words.
-    named = SUFFIXES.get(suffix_of(path).lower())
-    return None if named in (_NPY, _TIFF, _ZARR) else named
+    return None if named in (PNG, JPEG, TIFF, ZARR) else named
 
 
-def is_array_file(path: Path, prefer: Prefer) -> bool:
-    """Whether a file is read as an array with axes, rather than as pictures."""
-    form = _recognise(path)
-    if form is _TIFF and prefer is Prefer.AS_DECLARED:
-        with decoding(path, form.name):
-            return tiff.declares_axes(path)
-    if form is _NPY and prefer is not Prefer.ARRAYS:
-        # No picture is complex.
-        with decoding(path, form.name), open_unzipped(path) as file:
-            return npy.read_npy_header(file)[2].kind == "c"
-    return form is not None and (prefer is Prefer.ARRAYS or form not in (_NPY, _TIFF))
+def find_images(folder: Path) -> list[Path]:
+    """The files directly in `folder` that have a picture's extension and are not hidden, sorted by name."""
+    with decoding(folder, "folder"):
+        named = [(path, named_format(path)) for path in sorted(folder.iterdir()) if path.name[0] != "."]
+        return [path for path, form in named if form and form.holds_pictures and path.is_file()]
 
 
-def open_arrays(
-    location: Location, prefer: Prefer = Prefer.ARRAYS, axes: str | None = None
-) -> list[ArraySource]:
-    """The images at a `location`. Reading them raises only `InputError`.
-
-    The `axes` that the user has named say whether slices are in colour, and that a picture's alpha is data.
-    """
-    path = location.path
+def open_arrays(location: Location) -> list[ArraySource]:
+    """The images at a `location`. Reading them raises only `InputError`."""
     if location.slices:
-        return [slices.open_slices(location.slices, colour=(axes or "").endswith("C"))]
-    if is_array_file(path, Prefer.ARRAYS if location.name else prefer):
-        with suppress(tiff.NotAStackError if axes in (None, "YX", "YXC") else ()):  # type: ignore[arg-type]
-            return _open_blockwise(location)
-    refuse_name(path, location.name, "image")
-    try:
-        return [
-            page_source(page, alpha_is_data=bool(axes)) for page in pictures.read_pages(path, allow_nan=True)
-        ]
-    except pictures.TooLargeError:
-        if prefer is Prefer.ARRAYS or _recognise(path) is None:
-            raise
-        return _open_blockwise(location)
-
-
-def _open_blockwise(location: Location) -> list[ArraySource]:
-    path, form = location.path, _recognise(location.path)
-    assert form
+        return [slices.open_slices(location, open_arrays)]
+    with decoding(path := location.path, "image"):
+        form = recognise(path) or _refuse_unknown(path)
     if not form.has_parts:
         refuse_name(path, location.name, "array")
 
@@ -196,17 +211,40 @@ def _open_blockwise(location: Location) -> list[ArraySource]:
             raise InputError(
                 f"an image has two axes or more and is not empty, and this array's shape is {source.shape}"
             )
-        return replace(source, read=read)
+        return source if source.in_memory else replace(source, read=read)
 
     with decoding(path, form.name):
         return list(map(checked, form.open(location)))
+
+
+def _refuse_unknown(path: Path) -> Format:
+    status = path.stat()
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError("it is a folder" if path.is_dir() else "it is not a regular file")
+    known = _either([form.name for form in _FORMATS])
+    raise InputError(f"it is not a {known} file" if status.st_size else "the file is empty")
+
+
+def read_pictures(path: Path) -> list[np.ndarray]:
+    """The samples of each page or slice of a file, as (height, width, channels) and without alpha."""
+    pictures = []
+    for source in map(without_alpha, open_arrays(Location(path))):
+        if not (source.picture and source.axes):
+            raise InputError(f"{path} holds an array of shape {source.shown_shape}, and not pictures")
+        with decoding(path, source.format):
+            check_size(math.prod(source.shape) // source.lengths("C")[0], math.prod(source.shape))
+        values = rearranged(source.read(source.whole), source.letters, source.in_order("YXC"))
+        if count := np.count_nonzero(~np.isfinite(values)):
+            raise InputError(f"{path} has non-finite values (NaN or infinity): {count:,} of {values.size:,}")
+        pictures += list(values.reshape(-1, *source.lengths("YXC")))
+    return pictures
 
 
 def linked_files(location: Location) -> list[Path]:
     """The other files on which the arrays at a `location` depend. What cannot be read is refused when it is opened."""
     path = location.path
     with suppress(InputError):
-        if (form := _recognise(path)) and form.linked_files:
+        if (form := recognise(path)) and form.linked_files:
             with decoding(path, form.name):
                 return sorted({one.resolve() for one in form.linked_files(location)} - {path.resolve()})
     return []
@@ -214,29 +252,55 @@ def linked_files(location: Location) -> list[Path]:
 
 def make_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     """A file at `output` for arrays like the `sources`, whose axes are known."""
-    path, form = output.path, _ZARR if is_zarr(output.path) else SUFFIXES.get(suffix_of(output.path).lower())
+    path, form = output.path, named_format(output.path)
     try:
-        if sources[0].encoding.dtype.kind == "c" and (output.slices or not (form and form.holds_complex)):
-            raise InputError("this type cannot hold complex numbers; use .nii, .h5 or .npy")
         if output.slices:
-            return slices.slices_sink(sources[0], output)
-        if output.name and form not in (_HDF5, _ZARR):
+            return slices.slices_sink(sources[0], output, write_array)
+        if output.name and form not in (HDF5, ZARR):
             raise InputError(
                 f"only an HDF5 or Zarr output can have an array's name; leave out ':{output.name}'"
             )
-        if sources[0].format == PICTURE and (
-            not holds_only_arrays(path) or (form is _TIFF and len(sources) > 1)
-        ):
-            return picture_sink(sources, output)
-        if form:
+        if form is None:
+            cause = f"{path.suffix} is not a known type" if path.suffix else "it has no extension"
+        elif lost := _cannot_hold(form, sources):
+            cause = f"a {form.name} file cannot hold {lost}"
+        elif form.holds_pictures or not any(source.has_alpha for source in sources):
             return form.sink(sources, output)
-        if path.suffix.lower() in PICTURE_SUFFIXES and all(map(fits_a_picture, sources)):
-            return picture_sink(sources, output)
-        usual = ", ".join(one.suffixes[0] for one in _FORMATS)
-        raise InputError(
-            f"{path.suffix or 'a name with no extension'} is not a type for this array; use one of {usual}"
-        )
+        else:
+            sink = form.sink(list(map(without_alpha, sources)), output)
+            return replace(sink, warnings=(*sink.warnings, "its alpha channel"))
+        able = [one.suffixes[0] for one in _FORMATS if not _cannot_hold(one, sources)]
+        raise InputError(f"{cause}; use {_either(able)}")
     except (InputError, OSError) as error:
         raise InputError(
             str(error) if str(error).startswith("cannot write") else f"cannot write {path}: {error}"
         ) from error
+
+
+def _cannot_hold(form: Format, sources: Sequence[ArraySource]) -> str | None:
+    if sources[0].encoding.dtype.kind == "c" and not form.holds_complex:
+        return "complex numbers"
+    if len(sources) > 1 and not form.holds_several:
+        return f"{len(sources)} images"
+    return form.cannot_hold(sources[0])
+
+
+def _either(choices: list[str]) -> str:
+    return " or ".join(filter(None, [", ".join(choices[:-1]), choices[-1]]))
+
+
+def write_array(source: ArraySource, path: Path) -> None:
+    """Write a `source` in one of the formats of pictures, from this process alone and straight to its `path`."""
+    sink = make_sink([source], Location(path))
+    with quiet_libraries():
+        places = sink.create(path)
+    for number, array in enumerate(sink.arrays):
+        source = reduced(source, array.shape) if array.level else source
+        samples = source.encoding.converted(source.read(source.whole), array.encoding)
+        samples = rearranged(samples, source.letters, array.axes)
+        if sink.write_chunks:
+            sink.write_chunks(path, number, (), samples)
+            continue
+        with path.open("r+b") as file:
+            file.seek(int(places[number]))
+            samples.astype(samples.dtype.newbyteorder(array.byte_order)).tofile(file)

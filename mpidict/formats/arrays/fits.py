@@ -12,7 +12,7 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.raw import RawArray, open_unzipped
-from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding, only_one
+from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding
 from mpidict.formats.arrays.source import MICRONS, ArraySource, Box, Location, are_axes, grid
 from mpidict.formats.parts import listed
 
@@ -141,7 +141,7 @@ def _mosaic_period(*headers: Any) -> int:
 def fits_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     from astropy.io import fits
 
-    source = only_one(sources)
+    (source,) = sources
     own: _Unit | None = source.header if source.format == NAME else None
     axes = source.letters if own else source.in_order("CZYX")
     encoding = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpidict.formats.arrays import cf
 from mpidict.formats.arrays.hdf5 import NAME, Origin
-from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding, only_one
+from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding
 from mpidict.formats.arrays.source import ArraySource, Location
 from mpidict.hdf5 import allocate, create_hdf5, open_hdf5
 
@@ -18,7 +18,7 @@ _DIMENSIONS = {"T": "time", "C": "channel"}
 
 def hdf5_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     """An output with a name is added to what its file holds already. Any other is a copy of the input's file."""
-    source = only_one(sources)
+    (source,) = sources
     origin: Origin | None = source.header if source.format == NAME else None
     is_netcdf = output.path.suffix.lower() == ".nc"
     types = "u1 i1 u2 i2 u4 i4 u8 i8 f4 f8" * is_netcdf

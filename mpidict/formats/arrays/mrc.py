@@ -11,7 +11,7 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.raw import RawArray, open_unzipped
-from mpidict.formats.arrays.sink import ArraySink, SinkArray, Statistics, converted_encoding, only_one
+from mpidict.formats.arrays.sink import ArraySink, SinkArray, Statistics, converted_encoding
 from mpidict.formats.arrays.source import MICRONS, ArraySource, Location, grid
 
 NAME = "MRC"
@@ -96,7 +96,7 @@ def _has_unsigned_bytes(header: Any) -> bool:
 def mrc_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     from mrcfile import utils
 
-    source = only_one(sources)
+    (source,) = sources
     if source.format == NAME:
         header, extended, axes, encoding = (
             source.header[0].copy(),

@@ -9,7 +9,7 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.raw import RawArray
-from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding, only_one
+from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding
 from mpidict.formats.arrays.source import MICRONS, ArraySource, Location
 
 NAME = "NIfTI"
@@ -59,7 +59,7 @@ def _unit(header: Any) -> float:
 def nifti_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     import nibabel
 
-    source = only_one(sources)
+    (source,) = sources
     if source.format == NAME:
         header, axes, encoding = source.header.copy(), source.letters, source.encoding
         if source.respaced:

@@ -54,6 +54,16 @@ def spacings_of(xml: str) -> list[dict[str, float]]:
     return found
 
 
+def _count_planes(pixels: ElementTree.Element) -> int:
+    samples = max([int(one.get("SamplesPerPixel", 1)) for one in pixels.findall("{*}Channel")], default=1)
+    return math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "ZCT") // samples
+
+
+def count_planes(xml: str) -> int:
+    """How many planes all the images declare."""
+    return sum(_count_planes(next(one.iterfind("{*}Pixels"))) for one in _images(ElementTree.fromstring(xml)))
+
+
 def for_one_file(xml: str, numbers: Sequence[int], sources: Sequence[ArraySource]) -> bytes:
     """The `xml` for a file that holds the images with these `numbers`, with their planes in the declared order."""
     root, first_plane = ElementTree.fromstring(xml), 0
@@ -68,10 +78,7 @@ def for_one_file(xml: str, numbers: Sequence[int], sources: Sequence[ArraySource
         place = list(pixels).index(planes[0])
         for plane in planes:
             pixels.remove(plane)
-        samples = max(
-            [int(channel.get("SamplesPerPixel", 1)) for channel in pixels.findall("{*}Channel")], default=1
-        )
-        count = math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "ZCT") // samples
+        count = _count_planes(pixels)
         pixels.insert(
             place,
             ElementTree.Element(f"{{{namespace}}}TiffData", IFD=str(first_plane), PlaneCount=str(count)),

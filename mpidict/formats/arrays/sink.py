@@ -1,13 +1,13 @@
 """A new file for some arrays, which many ranks can fill a box at a time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mpidict.errors import InputError
+from mpidict.formats.arrays.decoding import quiet_libraries
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.source import ArraySource, Box
 
@@ -51,6 +51,7 @@ class ArraySink:
     set_statistics : for a format whose header has them, records those of the first array's values.
     publish : for a sink that is not simply renamed, moves it to where it belongs.
     one_process : whether it is encoded whole, so that one process must do all of this.
+    holds_floats : whether it stores values as they are. If not, they are scaled from black to white.
     extra_bytes : roughly how much the file holds beside the arrays.
     warnings : what is lost even though the format is the input's own.
     """
@@ -63,18 +64,29 @@ class ArraySink:
     set_statistics: Callable[[Path, Statistics], None] | None = None
     publish: Callable[[Path], None] | None = None
     one_process: bool = False
+    holds_floats: bool = True
     extra_bytes: int = 0
     warnings: tuple[str, ...] = ()
 
 
-def only_one(sources: Sequence[ArraySource]) -> ArraySource:
-    """The one source, for a format that holds a single array."""
-    if len(sources) > 1:
-        raise InputError(
-            f"this type holds one array, and the input has {len(sources)} images; "
-            "use .ome.tif or .ome.zarr, or name one of them"
-        )
-    return sources[0]
+def whole_sink(
+    name: str, path: Path, arrays: Sequence[SinkArray], write: Callable[[Path, list[np.ndarray]], None]
+) -> ArraySink:
+    """A file that is compressed as it is written, so that `write` must be given the samples of all its `arrays`."""
+    blocks: list[np.ndarray] = []
+
+    def create(scratch: Path) -> list[int]:
+        scratch.touch()
+        return []
+
+    def write_chunks(scratch: Path, number: int, _: Box, block: np.ndarray) -> None:
+        blocks[number:] = [block]
+        if len(blocks) == len(arrays):
+            with quiet_libraries():
+                write(scratch, blocks)
+
+    whole = [replace(array, chunk=array.shape) for array in arrays]
+    return ArraySink(name, path, whole, create, write_chunks, one_process=True)
 
 
 def converted_encoding(source: ArraySource, types: str = "", can_mark: bool = False) -> Encoding:

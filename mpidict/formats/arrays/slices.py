@@ -1,15 +1,14 @@
 """A folder of images, as the slices of one volume."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays.pictures import Page, read_pages, with_pixels, write_pages
-from mpidict.formats.arrays.pictures.sources import encoding_of
+from mpidict.formats.arrays.pictures.sources import PICTURE_AXES, without_alpha
 from mpidict.formats.arrays.sink import ArraySink, SinkArray
 from mpidict.formats.arrays.source import ArraySource, Box, Location
 
@@ -23,39 +22,46 @@ def in_natural_order(paths: Sequence[Path]) -> list[Path]:
     )
 
 
-def _read_slice(path: Path) -> Page:
-    page, *others = read_pages(path, allow_nan=True)
-    if others:
-        raise InputError(f"{path} has {len(others) + 1} pages, and a slice must have one")
-    return page
+def open_slices(location: Location, open_arrays: Callable[[Location], list[ArraySource]]) -> ArraySource:
+    """The volume has an axis of channels if the named axes end in C. Its header opens a slice by its number."""
+    paths, is_colour = location.slices, (location.axes or "").endswith("C")
 
+    def open_slice(number: int) -> ArraySource:
+        source, *others = open_arrays(Location(paths[number]))
+        if others or source.axes not in PICTURE_AXES or not source.picture:
+            raise InputError(f"{paths[number]} is not a single picture, as a slice must be")
+        return source
 
-def open_slices(paths: Sequence[Path], colour: bool) -> ArraySource:
-    """With `colour` it has an axis of channels."""
-    first = _read_slice(paths[0])
-    if first.pixels.shape[2] > 1 and not colour:
-        raise InputError(f"{paths[0]} has {first.pixels.shape[2]} channels, so the axes must end in C")
+    first = without_alpha(open_slice(0))
+    if (channels := first.lengths("C")[0]) > 1 and not is_colour:
+        raise InputError(f"{paths[0]} has {channels} channels, so the axes must end in C")
+    plane, encoding = first.lengths("YXC")[: 2 + is_colour], replace(first.encoding, greatest=None)
 
-    def read_one(path: Path) -> np.ndarray:
-        pixels = _read_slice(path).pixels
-        if (pixels.shape, pixels.dtype) != (first.pixels.shape, first.pixels.dtype):
+    def read_one(number: int) -> np.ndarray:
+        one = without_alpha(open_slice(number))
+        if (one.shape, one.encoding.dtype, one.encoding.integers) != (
+            first.shape,
+            encoding.dtype,
+            first.encoding.integers,
+        ):
             raise InputError(
-                f"the slice {path} is {pixels.shape} of {pixels.dtype}, but {paths[0].name} is "
-                f"{first.pixels.shape} of {first.pixels.dtype}"
+                f"the slice {paths[number]} is {one.shape} of {one.encoding.dtype}, but {paths[0].name} is "
+                f"{first.shape} of {encoding.dtype}; all must have the same shape, type and range"
             )
-        return pixels if colour else pixels[..., 0]
+        return one.read(one.whole).reshape(plane)
 
     def read(box: Box) -> np.ndarray:
-        return np.stack([read_one(path)[box[1:]] for path in paths[box[0]]])
+        return np.stack([read_one(number)[box[1:]] for number in range(len(paths))[box[0]]])
 
-    plane = first.pixels.shape[: 2 + colour]
-    encoding = replace(encoding_of(first), greatest=None)
+    shape, spacing = (len(paths), *plane), {axis: side for axis, side in first.spacing.items() if axis != "Z"}
     return ArraySource(
-        NAME, (len(paths), *plane), encoding, read, None, False, chunk=(1, *plane), header=paths
+        NAME, shape, encoding, read, None, False, chunk=(1, *plane), spacing=spacing, header=open_slice
     )
 
 
-def slices_sink(source: ArraySource, output: Location) -> ArraySink:
+def slices_sink(
+    source: ArraySource, output: Location, write_array: Callable[[ArraySource, Path], None]
+) -> ArraySink:
     """Each slice is written like its source.
 
     They get their names when all are whole, beside whatever the folder holds.
@@ -66,9 +72,15 @@ def slices_sink(source: ArraySource, output: Location) -> ArraySink:
         return []
 
     def write_chunks(scratch: Path, _: int, box: Box, block: np.ndarray) -> None:
-        for original, new, pixels in zip(source.header[box[0]], output.slices[box[0]], block, strict=True):
-            like = with_pixels(_read_slice(original), np.atleast_3d(pixels))
-            write_pages(scratch / new.name, [like.pixels], [like])
+        for number, colours in enumerate(block, box[0].start):
+            like = source.header(number)
+            encoding = like.encoding if block.dtype == like.encoding.dtype else source.encoding
+            samples = np.array(like.read(like.whole), block.dtype)
+            np.atleast_3d(samples)[..., : source.lengths("C")[0]] = np.atleast_3d(colours)
+            write_array(
+                replace(like, read=samples.__getitem__, encoding=encoding),
+                scratch / output.slices[number].name,
+            )
 
     def publish(scratch: Path) -> None:
         for new in output.slices:

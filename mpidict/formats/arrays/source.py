@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mpidict.formats.arrays.appearance import Picture
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.parts import is_zarr
 
@@ -36,11 +37,15 @@ LONGEST_CHUNK = 256
 
 @dataclass(frozen=True)
 class Location:
-    """A file and the `name` of an array in it, or a folder and the `slices` in it that make up one array."""
+    """A file and the `name` of an array in it, or a folder and the `slices` in it that make up one array.
+
+    The `axes` that the user has named say whether it is read as a picture, and whether slices are in colour.
+    """
 
     path: Path
     name: str | None = None
     slices: tuple[Path, ...] = ()
+    axes: str | None = None
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -69,7 +74,8 @@ class ArraySource:
     respaced : whether the user has overruled the file's spacing.
     affine : takes a voxel's indices to its place in the world, if the file says where that is. The indices are those
         along the last three axes other than C, from the last one back.
-    alpha : a picture's transparency, which is not among its channels.
+    picture : how the file says that it is to be shown, in the formats that say so.
+    has_alpha : whether C is the last axis and its last channel is transparency, which is not data.
     mosaic_period : after how many pixels the colour filters of a raw frame repeat, or 1 if the file declares none.
     has_missing : whether any sample is known to be marked as missing.
     own_metadata : in words, what describes the array and can be kept only in the same format.
@@ -88,7 +94,8 @@ class ArraySource:
     spacing: dict[str, float] = field(default_factory=dict)
     respaced: bool = False
     affine: np.ndarray | None = None
-    alpha: np.ndarray | None = None
+    picture: Picture | None = None
+    has_alpha: bool = False
     mosaic_period: int = 1
     has_missing: bool = False
     header: Any = None

@@ -1,19 +1,30 @@
-"""Writing TIFF stacks: like the input if that was one, and else as OME-TIFF."""
+"""Writing TIFF files: like the input if that was a TIFF file or a picture, and else as OME-TIFF.
+
+Pictures are compressed by one process. A stack is laid out uncompressed, so that all ranks can fill it.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mpidict.formats.arrays import imagej, ome
-from mpidict.formats.arrays.pictures.tiff import CLASSIC_TIFF_BYTES, NO_DATA_TAG
-from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding
+from mpidict.formats.arrays import tiff_tags as tags
+from mpidict.formats.arrays.appearance import CMYK, GREY, ORIENTATION_TAG, RGB, as_stored
+from mpidict.formats.arrays.pictures.display import picture_of
+from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding, whole_sink
 from mpidict.formats.arrays.source import ArraySource, Location
-from mpidict.formats.arrays.tiff import GREY, NAME, PALETTE, Stack
+from mpidict.formats.arrays.tiff import NAME, Layout, resolution_options
+from mpidict.formats.arrays.tiff_pages import inverted
 
 OME_SUFFIXES = (".ome.tif", ".ome.tiff", ".ome.btf", ".ome.tf8")
 _OME_TYPES = "u1 i1 u2 i2 u4 i4 f4 f8"
+_PHOTOMETRIC = {GREY: tags.MIN_IS_BLACK, RGB: tags.RGB, CMYK: tags.SEPARATED}
+_CLASSIC_TIFF_BYTES = 2**32 - 2**27
 # A viewer reads only the strips that it shows, so those of a pyramid have so few rows.
 _PYRAMID_ROWS = 64
 # An identifier that is always the same lets a run give the same bytes again.
@@ -26,62 +37,116 @@ _Written = list[tuple[SinkArray, dict[str, Any]]]
 def tiff_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     import tifffile
 
-    own: Stack | None = sources[0].header if sources[0].format == NAME else None
-    lost: tuple[str, ...] = ()
-    if own and not own.ome and not _can_stay_as_it_is(sources[0], output.path):
-        lost, own = ("ImageJ's metadata, since it is written as OME-TIFF",) * bool(own.imagej), None
-    written = _like_input(sources) if own else _as_new_ome(sources)
-    is_imagej = bool(own and own.imagej)
-    is_large = (
-        sum(math.prod(array.shape) * array.encoding.dtype.itemsize for array, _ in written)
-        > CLASSIC_TIFF_BYTES
-    )
+    first, own = sources[0], _layout(sources[0])
+    is_like_input = _can_stay_as_it_is(first, output.path)
+    written = _like_input(sources) if is_like_input else _as_new_ome(sources)
+    arrays, is_imagej = [array for array, _ in written], is_like_input and bool(own.imagej)
+    is_large = sum(math.prod(one.shape) * one.encoding.dtype.itemsize for one in arrays) > _CLASSIC_TIFF_BYTES
+    kind: dict[str, Any] = {
+        "imagej": is_imagej,
+        "ome": not is_like_input,
+        "bigtiff": is_large and not is_imagej,
+    }
+    new_file = partial(tifffile.TiffWriter, byteorder=own.byte_order if is_like_input else "<", **kind)
 
-    def create(scratch: Path) -> list[int]:
-        kind: dict[str, Any] = {"imagej": is_imagej, "ome": not own, "bigtiff": is_large and not is_imagej}
-        with tifffile.TiffWriter(scratch, byteorder="<", **kind) as writer:
-            common: dict[str, Any] = {
-                "software": "mpidict",
-                "returnoffset": True,
-                "truncate": is_large and is_imagej,
-            }
-            places: list[Any] = []
-            for array, options in written:
-                arguments: dict[str, Any] = {
-                    "shape": array.shape,
-                    "dtype": array.encoding.dtype,
-                    **common,
-                    **options,
-                }
-                places.append(writer.write(**arguments))
+    def lay_out(scratch: Path) -> list[int]:
+        with new_file(scratch) as writer:
+            write = partial(
+                writer.write, software="mpidict", returnoffset=True, truncate=is_large and is_imagej
+            )
+            places: list[Any] = [
+                write(**{"shape": array.shape, "dtype": array.encoding.dtype, **options})
+                for array, options in written
+            ]
         return [place[0] for place in places]
 
-    return ArraySink(
-        NAME if own else "OME-TIFF", output.path, [array for array, _ in written], create, warnings=lost
+    def compress(scratch: Path, blocks: list[np.ndarray]) -> None:
+        with new_file(scratch) as writer:
+            for source, block in zip(sources, blocks, strict=True):
+                pages = block.reshape(-1, *source.lengths("YXC"))
+                for samples, options in zip(pages, _layout(source).pages, strict=True):
+                    _write_picture(writer, samples, source, _options(source, options))
+
+    if not is_like_input:
+        lost = ("ImageJ's metadata, since it is written as OME-TIFF",) * bool(own.imagej)
+        return ArraySink("OME-TIFF", output.path, arrays, lay_out, warnings=lost)
+    sink = (
+        whole_sink(NAME, output.path, arrays, compress)
+        if first.in_memory
+        else ArraySink(NAME, output.path, arrays, lay_out)
     )
+    return replace(sink, warnings=own.lost)
+
+
+def _layout(source: ArraySource) -> Layout:
+    if source.format == NAME:
+        return source.header
+    picture = picture_of(source)
+    return Layout(({"iccprofile": picture.icc, **resolution_options(picture.resolution)},))
 
 
 def _can_stay_as_it_is(source: ArraySource, path: Path) -> bool:
-    """Whether a stack that has no OME-XML can be written in its own kind of TIFF file."""
-    own: Stack = source.header
-    if path.name.lower().endswith(OME_SUFFIXES):
+    """Whether a picture or a stack can be written without OME-XML of our own making."""
+    own = _layout(source)
+    if own.ome:
+        return True
+    if not source.picture or path.name.lower().endswith(OME_SUFFIXES):
         return False
     return imagej.can_hold(source, own.axes) if own.imagej else not source.respaced
+
+
+def _options(source: ArraySource, page: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of one `page` of the input, for the type and the channels that the `source` has now."""
+    picture, own = picture_of(source), _layout(source)
+    options = {"photometric": _PHOTOMETRIC[picture.colours], **page}
+    if source.encoding.dtype.kind == "f" and (own.was_inverted or options["photometric"] == tags.PALETTE):
+        options["photometric"] = tags.MIN_IS_BLACK
+    if source.encoding.dtype.kind == "f":
+        options["colormap"] = None
+    if source.in_memory:
+        channels = source.lengths("C")[0]
+    else:
+        channels = dict(zip(own.axes, source.shape, strict=True)).get("S", 1)
+    extras = [tags.UNSPECIFIED] * (channels - picture.colours)
+    if picture.alpha is not None:
+        extras[picture.alpha - picture.colours] = tags.PREMULTIPLIED if picture.premultiplied else tags.ALPHA
+    planes = options.get("planarconfig", 1) if channels > 1 else None
+    return options | {"extrasamples": extras or None, "planarconfig": planes}
+
+
+def _write_picture(writer: Any, samples: np.ndarray, source: ArraySource, options: dict[str, Any]) -> None:
+    """Store the upright `samples` of (rows, columns, channels) as the input's were stored."""
+    picture, greatest, full = picture_of(source), source.encoding.greatest, 8 * samples.itemsize
+    bits = int(greatest).bit_length() if greatest and samples.dtype.kind == "u" else full
+    if _layout(source).was_inverted and samples.dtype.kind != "f":
+        samples = inverted(samples, bits)
+    if picture.alpha not in (None, samples.shape[2] - 1):
+        samples = np.insert(samples[..., :-1], picture.alpha, samples[..., -1], axis=2)
+    samples = as_stored(samples.astype(float) if full > 64 else samples, picture.orientation)
+    turned = [(ORIENTATION_TAG, "H", 1, picture.orientation)] * (picture.orientation != 1)
+    options |= {
+        "extratags": [*options.get("extratags", ()), *turned],
+        "metadata": None,
+        "software": "mpidict",
+    }
+    if bits < full:
+        options["bitspersample"] = bits  # tifffile does not compress such samples.
+    else:
+        is_float = samples.dtype.kind == "f"
+        options |= {"compression": "zlib", "compressionargs": {"level": 1 if is_float else 4}}
+        options["predictor"] = not is_float and bits <= 16
+    stored = {None: samples[..., 0], 1: samples, 2: np.moveaxis(samples, 2, 0)}[options["planarconfig"]]
+    writer.write(stored, maxworkers=1, **options)
 
 
 def _like_input(sources: Sequence[ArraySource]) -> _Written:
     written: _Written = []
     for number, source in enumerate(sources):
-        own: Stack = source.header
-        axes, options = source.letters, dict(own.options)
+        own = _layout(source)
+        axes, options = source.letters, _options(source, own.pages[0])
         encoding = (
             source.encoding if source.encoding.dtype != bool else converted_encoding(source, _OME_TYPES)
         )
-        if encoding.dtype.kind == "f":
-            options |= {
-                "colormap": None,
-                "photometric": GREY if options["photometric"] == PALETTE else options["photometric"],
-            }
         if own.ome:
             xml = (
                 None if number else ome.for_one_file(own.ome, [one.header.number for one in sources], sources)
@@ -92,6 +157,7 @@ def _like_input(sources: Sequence[ArraySource]) -> _Written:
             theirs = "".join(sorted(own.axes, key=imagej.AXES.index))
             axes = "".join(axes[own.axes.index(axis)] for axis in theirs)
             options |= imagej.options_for(source, own.imagej, theirs, own.was_scaled)
+            options["photometric"] = _PHOTOMETRIC[picture_of(source).colours]
         array = SinkArray(axes, source.lengths(axes), encoding, "<", image=number)
         if not own.levels or own.imagej:
             written.append((array, options))
@@ -124,7 +190,7 @@ def _as_new_ome(sources: Sequence[ArraySource]) -> _Written:
         shape = (math.prod(source.lengths("".join(times))),) * bool(times) + source.lengths(
             axes[len(times) :]
         )
-        tags = [(NO_DATA_TAG, "s", 0, str(mark), True) for mark in encoding.no_data]
-        options = {"shape": shape, "photometric": GREY, "metadata": facts, "extratags": tags}
+        marks = [(tags.NO_DATA_TAG, "s", 0, str(mark), True) for mark in encoding.no_data]
+        options = {"shape": shape, "photometric": tags.MIN_IS_BLACK, "metadata": facts, "extratags": marks}
         written.append((SinkArray(axes, source.lengths(axes), encoding, "<", image=number), options))
     return written

@@ -49,14 +49,12 @@ _KNOWN = (
     _Known("HEIF or AVIF", _TO_PNG, ((4, b"ftypheic"), (4, b"ftypavif"), (4, b"ftypmif1"))),
     _Known("a bitmap", _TO_PNG, suffixes=(".bmp", ".pgm", ".ppm", ".exr")),
 )
-# A file that begins so is read, whatever its name says. DICOM may begin as TIFF does, so signatures come before this.
-_READABLE = (b"\x89PNG", b"\xff\xd8\xff", b"\x89HDF", b"\x93NUMPY", b"II*\0", b"MM\0*", b"SIMPLE  =")
 
 
 def refuse_unsupported(path: Path) -> None:
     with path.open("rb") as file:
         start = file.read(348)
-    name = "" if start.startswith(_READABLE) else path.name.lower().removesuffix(".gz")
+    name = path.name.lower().removesuffix(".gz")
     for known in _KNOWN:
         if any(
             start.startswith(signature, offset) for offset, signature in known.signatures

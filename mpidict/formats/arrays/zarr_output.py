@@ -18,7 +18,7 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.formats.arrays import cf, ome_zarr
 from mpidict.formats.arrays.decoding import quiet_libraries
-from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding, only_one
+from mpidict.formats.arrays.sink import ArraySink, SinkArray, converted_encoding
 from mpidict.formats.arrays.source import ArraySource, Box, Location
 from mpidict.formats.arrays.zarr_store import (
     METADATA_FILES,
@@ -41,7 +41,9 @@ def zarr_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     origin: Origin | None = sources[0].header if sources[0].format == NAME else None
     wants_ome = output.path.name.lower().endswith(".ome.zarr") or len(sources) > 1
     if output.name or not (wants_ome or origin):
-        return _one_array(only_one(sources), output)
+        if len(sources) > 1:
+            raise InputError(f"one array cannot hold {len(sources)} images; leave out ':{output.name}'")
+        return _one_array(sources[0], output)
     return (
         _copy_of_store(sources, output.path)
         if origin and (origin.image or not wants_ome)

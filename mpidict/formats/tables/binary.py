@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays import hdf5, zarr_store
+from mpidict.formats.arrays import hdf5, npy, zarr_store
 from mpidict.formats.arrays.decoding import decoding
+from mpidict.formats.arrays.files import HDF5, NPY, ZARR, recognise
 from mpidict.formats.arrays.hdf5_links import Place, locate_dataset, members, resolve
-from mpidict.formats.arrays.npy import read_npy_header
-from mpidict.formats.arrays.unsupported import refuse_unsupported
 from mpidict.formats.parts import choose, is_zarr, refuse_name
 from mpidict.formats.tables.h5ad import is_anndata
 from mpidict.formats.tables.sizes import check_written
@@ -40,10 +39,8 @@ class _Entry:
 
 def holds_arrays(path: Path) -> bool:
     """Whether `path` is for `read_array`, rather than a table of cells."""
-    if is_zarr(path):
-        return True
-    check_readable(path)
-    refuse_unsupported(path)
+    if not is_zarr(path):
+        check_readable(path)
     return _lister(path) is not None
 
 
@@ -100,28 +97,26 @@ def read_array(path: Path, name: str | None, allow_missing: bool = False, vector
 
 
 def _lister(path: Path) -> Callable[[Path, bool], dict[str, _Entry]] | None:
-    if is_zarr(path):
-        return _list_zarr
+    """The registry knows the formats that can hold images too. The others hold only matrices."""
+    if (form := recognise(path)) in (HDF5, NPY, ZARR):
+        return {HDF5: _list_hdf5, NPY: _list_npy, ZARR: _list_zarr}[form]
     with path.open("rb") as file:
-        head = file.read(520)
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if head.startswith(b"\x93NUMPY") or suffix == ".npy":
-        return _list_npz if head.startswith(b"PK") else _list_npy
-    if b"\x89HDF" in (head[:4], head[512:516]) or suffix in (".h5", ".hdf5", ".h5ad"):
-        return _list_hdf5
-    if head.startswith(b"%%MatrixMarket") or suffix == ".mtx":
-        return _list_matrix_market
-    return {".npz": _list_npz, ".mat": _list_matlab}.get(suffix)
+        suffix = (
+            ".mtx"
+            if file.read(14) == b"%%MatrixMarket"
+            else Path(path.name.lower().removesuffix(".gz")).suffix
+        )
+    return {".mtx": _list_matrix_market, ".npz": _list_npz, ".mat": _list_matlab, ".h5ad": _list_hdf5}.get(
+        suffix
+    )
 
 
 def _list_npy(path: Path, allow_missing: bool) -> dict[str, _Entry]:
     with path.open("rb") as file:
-        shape, fortran, dtype = read_npy_header(file)
-        offset = file.tell()
-    if dtype.hasobject:
-        raise InputError(f"{path} holds pickled Python objects, which are never loaded: save a plain array")
-    if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
-        raise InputError(f"{path} is cut short: it is too small for its {shape} array")
+        if file.read(2) == b"PK":
+            return _list_npz(path, allow_missing)
+    array, shape, fortran = npy.locate_npy(path)
+    dtype, offset = array.dtype, array.offset
 
     def load() -> Any:
         if len(shape) != 2 or dtype.kind not in NUMERIC:
@@ -141,7 +136,7 @@ def _list_npz(path: Path, allow_missing: bool) -> dict[str, _Entry]:
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as file:
-                    shape, _, dtype = read_npy_header(file)
+                    shape, _, dtype = npy.read_npy_header(file)
                 entries[member[:-4]] = _Entry(shape, dtype.kind in NUMERIC, partial(load, member[:-4]))
     if {"format", "shape", "data"} <= entries.keys():
         from scipy.sparse import load_npz

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays.npy import read_npy_header
+from mpidict.formats.arrays.npy import locate_npy
 from mpidict.formats.arrays.slices import in_natural_order
 from mpidict.formats.parts import refuse_name
 from mpidict.formats.tables import tensors
@@ -89,15 +89,14 @@ def open_rows(path: Path, name: str | None, allow_missing: bool) -> MatrixStream
     if path.suffix.lower() == tensors.SUFFIX:
         return tensors.choose_tensor(path, tensors.list_tensors(path)[0], name).rows(allow_missing)
     refuse_name(path, name, "array")
-    with reporting_damage(path), path.open("rb") as file:
-        (shape, fortran, dtype), offset = read_npy_header(file), file.tell()
+    with reporting_damage(path):
+        array, shape, fortran = locate_npy(path)
+    dtype = array.dtype
     if dtype.kind not in NUMERIC or not shape:
         raise InputError(f"{path} holds {dtype.name} values of shape {shape}, not rows of real numbers")
     if fortran and sum(length > 1 for length in shape[:-1]) > 1:
         raise InputError(
             f"{path} has several leading axes in Fortran order; save numpy.ascontiguousarray of it"
         )
-    if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
-        raise InputError(f"{path} is cut short: it is too small for its {shape} array")
     rows = math.prod(shape[:-1]), shape[-1]
-    return RawStream(path, rows, dtype.newbyteorder("="), allow_missing, dtype, offset, fortran)
+    return RawStream(path, rows, dtype.newbyteorder("="), allow_missing, dtype, array.offset, fortran)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays.pictures import find_images
+from mpidict.formats.arrays.files import find_images
 from mpidict.formats.atomic import check_writable
 from mpidict.formats.parts import is_folder_of_files, listed, split_name
 from mpidict.formats.tables.cells import AUTOMATIC, TableOptions

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays.pictures import find_images, read_pages
+from mpidict.formats.arrays.files import find_images, read_pictures
 from mpidict.tasks.classify.signals import Dataset, ImageTiles
 
 TILE = 24
@@ -31,11 +31,11 @@ def find_classes(folder: Path) -> dict[str, list[Path]]:
 def read_grey(path: Path, tile: tuple[int, int] = (TILE, TILE)) -> list[np.ndarray]:
     """Every page of an image, as the mean of its channels. Patches are normalized later, so units do not matter."""
     images = []
-    for page in read_pages(path):
-        height, width, _ = page.pixels.shape
+    for pixels in read_pictures(path):
+        height, width, _ = pixels.shape
         if height < tile[0] or width < tile[1]:
             raise InputError(f"{path} is {width}×{height} pixels, smaller than a tile of {tile[1]}×{tile[0]}")
-        grey = page.pixels.mean(axis=2, dtype=float)
+        grey = pixels.mean(axis=2, dtype=float)
         grey -= grey.min()
         images.append((grey / (grey.max() or 1)).astype(np.float32))
     return images

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from mpidict.errors import InputError
+from mpidict.formats.arrays import tiff
 from mpidict.formats.arrays.source import ArraySource, slabs
 from mpidict.tasks.denoise.blocks.frames import (
     Frames,
@@ -23,11 +24,17 @@ from mpidict.tasks.denoise.blocks.frames import (
 from mpidict.tasks.denoise.blocks.pixels import FrameSource, Pixels, check_sigma_map, places_of_interest
 from mpidict.tasks.denoise.blocks.tiling import Region, extent
 from mpidict.tasks.denoise.inputs import FrameFacts
-from mpidict.tasks.denoise.noise.alpha import noisy_alpha_warning
+from mpidict.tasks.denoise.noise.alpha import noisy_alpha_warning, with_alpha_settled
+
+# A run keeps a record of each frame in memory, so an array may have no more than this.
+MOST_FRAMES = 5_000_000
 
 
 def described(source: ArraySource, axes: str | None, voxel_size: object, name: str) -> ArraySource:
-    """The `source` with any `axes` and `voxel_size` that the user has given, for the array as NumPy shows it."""
+    """The `source` with any `axes` and `voxel_size` that the user has given, for the array as NumPy shows it.
+
+    Where the axes are named, every channel is data.
+    """
     if axes is None and source.axes is None:
         example = {3: "ZYX", 4: "TZYX"}.get(len(source.shape), "TZCYX")
         raise InputError(
@@ -38,7 +45,8 @@ def described(source: ArraySource, axes: str | None, voxel_size: object, name: s
         axes = checked_axes(axes, source.shown_shape)[:: -1 if source.fortran else 1]
         renamed = zip(axes, source.axes or axes, strict=True)
         spacing = {new: source.spacing[old] for new, old in renamed if old in source.spacing and new in "ZYX"}
-        source = replace(source, axes=axes, spacing=source.spacing | spacing)
+        source = replace(source, axes=axes, spacing=source.spacing | spacing, has_alpha=False)
+    source = with_alpha_settled(source)
     return source if voxel_size is None else replace(source, spacing=checked_voxel(voxel_size), respaced=True)
 
 
@@ -109,7 +117,7 @@ class NoisyArray:
     """The array of a `source` whose axes are known. Messages call it by its `name`.
 
     The times of each of its `shots` are denoised together, and all others alone. A complex value counts as two
-    channels, its real and its imaginary part.
+    channels, its real and its imaginary part. Alpha is no part of any frame.
     """
 
     name: str
@@ -119,9 +127,19 @@ class NoisyArray:
 
     @cached_property
     def frames(self) -> Frames:
-        source = self.source
-        geometry = Geometry.of(source.letters, source.shape, source.spacing)
-        return Frames(source.letters, source.shape, geometry, self.shots)
+        source, axes = self.source, self.axes_of(self.source)
+        shape = (*source.shape[:-1], source.shape[-1] - source.has_alpha)
+        geometry = Geometry.of(axes, shape, source.spacing)
+        lengths = (
+            length for axis, length in zip(axes, shape, strict=True) if axis not in geometry.axes + "C"
+        )
+        if (count := math.prod(lengths)) > MOST_FRAMES:
+            raise InputError(f"{self.name} has {count:,} frames, and the limit is {MOST_FRAMES:,}; split it")
+        return Frames(axes, shape, geometry, self.shots)
+
+    def axes_of(self, source: ArraySource) -> str:
+        """The axes by which this array, or one aligned with it, is cut into frames."""
+        return source.letters
 
     @property
     def is_complex(self) -> bool:
@@ -137,7 +155,7 @@ class NoisyArray:
         )
 
     def alpha_warning(self) -> str | None:
-        return None if self.source.alpha is None else noisy_alpha_warning(self.source.alpha, self.name)
+        return noisy_alpha_warning(self.source, self.name)
 
     def frame(self, number: int) -> FrameSource:
         """The frame's `Pixels` if the array is in memory, and else what reads them a region at a time."""
@@ -149,8 +167,8 @@ class NoisyArray:
 
     def read(self, source: ArraySource, number: int, region: Region) -> np.ndarray:
         """The values in a `region` of a frame, with the frame's axes, from this array or one aligned with it."""
-        block = source.values(self.frames.index(number, region, source.axes))
-        values = self.frames.to_frame(block, number, source.axes)
+        block = source.values(self.frames.index(number, region, self.axes_of(source)))
+        values = self.frames.to_frame(block, number, self.axes_of(source))
         if values.dtype.kind == "c":
             return np.ascontiguousarray(values).view(values.real.dtype)
         return values.repeat(2, axis=-1) if self.is_complex and values.shape[-1] > 1 else values
@@ -158,6 +176,19 @@ class NoisyArray:
     def as_values(self, channels: np.ndarray) -> np.ndarray:
         """The inverse of what `read` does to complex values."""
         return channels[..., ::2] + 1j * channels[..., 1::2] if self.is_complex else channels
+
+
+class PagedArray(NoisyArray):
+    """A TIFF stack of which each page is a frame of its own, whatever its axes mean."""
+
+    @staticmethod
+    def suits(source: ArraySource) -> bool:
+        return source.format == tiff.NAME and not source.in_memory
+
+    def axes_of(self, source: ArraySource) -> str:
+        # C stands for the samples of a page if it has several, and those stay together.
+        channel = "C" if "S" in self.source.header.axes else "k"
+        return source.letters.translate(str.maketrans("TZC", "tz" + channel))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from skimage import data
 from skimage.restoration import denoise_nl_means, inpaint_biharmonic
 
 from mpidict import InputError, denoise
-from mpidict.formats.arrays.pictures import read_pages
+from mpidict.formats.arrays.files import read_pictures
 from mpidict.tasks.denoise.blocks import tiling
 from tests.references import noisy_photo, psnr
 
@@ -167,7 +167,7 @@ def test_bad_arguments_are_named(options, cause):
 def test_the_small_images_of_set12_beat_bm3d(data_dir, sigma, bm3d):
     scores = []
     for seed in range(7):
-        clean = read_pages(data_dir / f"images/Set12/{seed + 1:02}.png")[0].pixels[..., 0]
+        clean = read_pictures(data_dir / f"images/Set12/{seed + 1:02}.png")[0][..., 0]
         noisy = clean + sigma * np.random.default_rng(seed).standard_normal(clean.shape)
         scores.append(psnr(np.clip(denoise(noisy, sigma), 0, 255), clean))
     assert np.mean(scores) > bm3d

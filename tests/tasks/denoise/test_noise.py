@@ -9,7 +9,7 @@ from scipy.stats import poisson
 from skimage import data
 
 from mpidict import denoise
-from mpidict.formats.arrays.pictures import read_pages
+from mpidict.formats.arrays.files import read_pictures
 from mpidict.tasks.denoise.blocks.frames import Geometry
 from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.filters.training import cosine_atoms
@@ -181,12 +181,19 @@ def test_nan_infinity_and_masked_values_are_left_out_and_stay():
     assert rms((masked - clean).compressed()) < 6
 
 
-def test_noisy_alpha_is_named_and_axes_make_it_a_channel():
-    clean = np.dstack([100 * spots(64, seed) for seed in range(2)])
-    noisy = clean + 10 * normal(clean.shape)
+@pytest.mark.parametrize(("channels", "dtype"), [(2, "f8"), (2, "u2"), (4, "f4"), (4, "u2")])
+def test_a_noisy_last_channel_is_data(channels, dtype):
+    clean = np.dstack([100 + 100 * spots(64, seed) for seed in range(channels)])
+    noisy = (clean + 10 * normal(clean.shape)).astype(dtype)
+    assert rms((quick(noisy) - clean)[..., -1]) < 4
+
+
+def test_the_noisy_alpha_of_8_bit_colour_is_named_and_axes_make_it_a_channel():
+    clean = np.dstack([50 + 100 * spots(64, seed) for seed in range(4)])
+    noisy = (clean + 10 * normal(clean.shape)).clip(0, 255).astype("u1")
     with pytest.warns(UserWarning, match="taken for alpha.*axes"):
-        assert np.array_equal(quick(noisy)[..., 1], noisy[..., 1])
-    assert rms((quick(noisy, axes="YXC") - clean)[..., 1]) < 3
+        assert np.array_equal(quick(noisy)[..., 3], noisy[..., 3])
+    assert rms((quick(noisy, axes="YXC") - clean)[..., 3]) < 4
 
 
 @pytest.mark.parametrize(
@@ -199,7 +206,7 @@ def test_noisy_alpha_is_named_and_axes_make_it_a_channel():
 )
 def test_real_noise(data_dir, name, gain):
     noisy, clean = (
-        read_pages(data_dir / "real-noise" / name.format(kind))[0].pixels[:256, :256]
+        read_pictures(data_dir / "real-noise" / name.format(kind))[0][:256, :256]
         for kind in ("noisy", "clean")
     )
     assert psnr(quick(noisy), clean.astype(float)) > psnr(noisy, clean.astype(float)) + gain

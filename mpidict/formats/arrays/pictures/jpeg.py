@@ -2,28 +2,28 @@
 
 import io
 import re
-from fractions import Fraction
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays.pictures.page import (
+from mpidict.formats.arrays.appearance import (
     EXIF_PREFIX,
     ORIENTATION_TAG,
-    Page,
+    Picture,
     Resolution,
-    Storage,
-    check_size,
     exif_block,
     exif_tags,
-    make_page,
     valid_orientation,
 )
-from mpidict.formats.arrays.pictures.raster import rescaled
+from mpidict.formats.arrays.pictures.display import beyond_one_picture, display_sink
+from mpidict.formats.arrays.pictures.sources import check_size, picture_source
+from mpidict.formats.arrays.sink import ArraySink
+from mpidict.formats.arrays.source import ArraySource, Location
 
-SIGNATURE = b"\xff\xd8\xff"
+NAME = "JPEG"
 QUALITY = 95
 _LONGEST_SIDE = 65_500
 _LARGEST_EXIF = 65_533 - len(EXIF_PREFIX)
@@ -40,10 +40,7 @@ def _resolution(info: dict[Any, Any], tags: dict[int, Any]) -> Resolution | None
         (x, y), unit = map(float, info.get("dpi", (0, 0))), 2
     else:
         return None
-    usable = 0 < x < np.inf and 0 < y < np.inf
-    return (
-        Resolution(Fraction(x).limit_denominator(), Fraction(y).limit_denominator(), unit) if usable else None
-    )
+    return Resolution(x, y, unit) if 0 < x < np.inf and 0 < y < np.inf else None
 
 
 def _precision_position(data: bytes) -> int:
@@ -64,10 +61,10 @@ def _decode_deep(data: bytes, header_end: int) -> np.ndarray:
     return imagecodecs.jpeg8_decode(data)
 
 
-def read_jpeg(path: Path) -> list[Page]:
+def open_jpeg(location: Location) -> list[ArraySource]:
     from PIL.JpegImagePlugin import JpegImageFile
 
-    data = path.read_bytes()
+    data = location.path.read_bytes()
     position = _precision_position(data)
     bits = data[position]
     # Pillow refuses other depths than 8, but reads their metadata if told that they are 8.
@@ -75,46 +72,39 @@ def read_jpeg(path: Path) -> list[Page]:
     # Not Image.open, whose own pixel limit is lower than ours and can only be changed for everyone.
     with JpegImageFile(io.BytesIO(shallow)) as image:
         check_size(image.width * image.height)
-        samples = np.atleast_3d(np.array(image) if bits == 8 else _decode_deep(data, position))
+        samples = np.array(image) if bits == 8 else _decode_deep(data, position)
         info = image.info
     exif = info.get("exif", b"").removeprefix(EXIF_PREFIX) or None
     tags = exif_tags(exif)
-    storage = Storage(
-        colour={1: "grey", 3: "rgb", 4: "cmyk"}[samples.shape[2]],
+    picture = Picture(
+        colours=np.atleast_3d(samples).shape[2],
         orientation=valid_orientation(tags.get(ORIENTATION_TAG)),
         icc=info.get("icc_profile"),
         exif=exif,
         lossy=True,
         resolution=_resolution(info, tags),
     )
-    return [make_page(samples, bits, None, storage)]
+    return [picture_source(NAME, samples, bits, picture)]
 
 
-def jpeg_cannot_hold(pages: list[Page]) -> str | None:
-    page = pages[0]
-    height, width, channels = page.pixels.shape
-    if len(pages) > 1:
-        return f"{len(pages)} pages"
-    if page.alpha is not None:
-        return "an alpha channel"
-    if channels not in ((4,) if page.storage.colour == "cmyk" else (1, 3)):
-        return f"{channels} bands"
-    return f"a side over {_LONGEST_SIDE:,} pixels" if max(height, width) > _LONGEST_SIDE else None
+def cannot_hold(source: ArraySource) -> str | None:
+    if max(source.lengths("YX")) > _LONGEST_SIDE:
+        return f"a side over {_LONGEST_SIDE:,} pixels"
+    return beyond_one_picture(source, holds_cmyk=True)
 
 
-def write_jpeg(path: Path, pixels: list[np.ndarray], like: list[Page]) -> None:
+def jpeg_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
+    return display_sink(NAME, sources, output, (8,), _write)
+
+
+def _write(path: Path, samples: np.ndarray, picture: Picture) -> None:
     from PIL import Image
 
-    storage = like[0].storage
-    raster = rescaled(pixels[0], like[0], (8,))
-    height, width, channels = raster.shape
-    mode = {1: "L", 3: "RGB", 4: "CMYK"}[channels]
-    image = Image.new(mode, (width, height))
-    for top, strip in zip(range(0, height, raster.strip_rows), raster.strips(), strict=True):
-        image.paste(Image.frombytes(mode, (width, len(strip)), strip.tobytes()), (0, top))
-    options: dict[str, Any] = {"icc_profile": storage.icc}
-    if exif := exif_block(storage, _LARGEST_EXIF):
+    height, width, channels = samples.shape
+    image = Image.frombytes({1: "L", 3: "RGB", 4: "CMYK"}[channels], (width, height), samples.tobytes())
+    options: dict[str, Any] = {"icc_profile": picture.icc}
+    if exif := exif_block(picture, _LARGEST_EXIF):
         options["exif"] = EXIF_PREFIX + exif
-    if storage.resolution and storage.resolution.unit != 1 and max(storage.resolution.per(2.54)) < 2**16:
-        options["dpi"] = storage.resolution.per(2.54)
+    if picture.resolution and picture.resolution.unit != 1 and max(picture.resolution.per(2.54)) < 2**16:
+        options["dpi"] = picture.resolution.per(2.54)
     image.save(path, "JPEG", quality=QUALITY, subsampling=0, **options)

@@ -14,10 +14,10 @@ class Framing(NamedTuple):
     Attributes
     ----------
     shots : the shots of each series, or None if they are still to be found.
-    reread : turns the arrays at a location, as they are read today, into the arrays that the run read.
-    array_type : cuts an array into frames.
+    reread : turns an image, as it is read today, into the image that the run read.
+    recut : turns an array, as it is cut into frames today, into one with the frames that the run made.
     """
 
     shots: Shots | None = None
-    reread: Callable[[list[ArraySource], Location], list[ArraySource]] = lambda sources, _: sources
-    array_type: type[NoisyArray] = NoisyArray
+    reread: Callable[[ArraySource, Location], ArraySource] = lambda source, _: source
+    recut: Callable[[NoisyArray], NoisyArray] = lambda array: array

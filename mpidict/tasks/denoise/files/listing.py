@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays.files import SUFFIXES, Prefer, is_array_file, linked_files, open_arrays, suffix_of
-from mpidict.formats.arrays.pictures import find_images
+from mpidict.formats.arrays.files import find_images, holds_any_array, linked_files, open_arrays, suffix_of
 from mpidict.formats.arrays.slices import in_natural_order
 from mpidict.formats.arrays.source import Location
 from mpidict.formats.parts import is_folder_of_files, is_zarr, split_name
@@ -114,7 +113,7 @@ class Listing:
             if files.save_sigma is None or not (is_folder and item.source):
                 return _named_output(files.save_sigma) if files.save_sigma else None
             path = files.save_sigma / item.output.path.name
-            return Location(path if suffix_of(path).lower() in SUFFIXES else path.with_suffix(".tif"))
+            return Location(path if holds_any_array(path) else path.with_suffix(".tif"))
 
         return [
             replace(
@@ -129,19 +128,18 @@ class Listing:
 
     def _locate(self, path: Path) -> list[Location]:
         """A file, the files of a folder, or the folder as one volume."""
+        axes = self._files.axes
         if _REMOTE.match(str(path)) and not path.exists():
             raise InputError(f"cannot read {path}: only local files and stores are read; copy it here first")
         if not is_folder_of_files(path):
-            location = Location(*split_name(path))
+            location = Location(*split_name(path), axes=axes)
             if location.name and not location.files[0].exists():
                 # A store has no such array. Opening it gives the message that lists those it has.
                 open_arrays(location)
             return [location]
         # Other arrays count only where there are no images, beside which they are likelier to be models or results.
         found = find_images(path) or [
-            one
-            for one in sorted(path.iterdir())
-            if (suffix_of(one).lower() in SUFFIXES or is_zarr(one)) and one.name[0] != "."
+            one for one in sorted(path.iterdir()) if holds_any_array(one) and one.name[0] != "."
         ]
         if not found:
             dicom = any(one.suffix.lower() in (".dcm", ".ima") for one in path.iterdir())
@@ -149,16 +147,15 @@ class Listing:
                 f"{path} holds no images"
                 + "; convert DICOM to NIfTI first, as with `dcm2niix FOLDER`" * dicom
             )
-        axes = self._files.axes or ""
-        if axes[1:] in ("YX", "YXC") and axes[0] in "ZT":
-            first = open_arrays(Location(found[0]))[0] if is_array_file(found[0], Prefer.ARRAYS) else None
-            if first is None or first.in_memory or len(first.shape) < len(axes) or first.axes == "YXC":
-                return [Location(path, None, tuple(in_natural_order(found)))]
+        if axes and axes[1:] in ("YX", "YXC") and axes[0] in "ZT":
+            first = open_arrays(Location(found[0], axes=axes))[0]
+            if first.in_memory or len(first.shape) < len(axes) or first.axes == "YXC":
+                return [Location(path, None, tuple(in_natural_order(found)), axes)]
         # An OME image that is spread over several files is read whole through the first of them.
         locations, parts = [], set[Path]()
         for one in found:
             if one.resolve() not in parts:
-                locations.append(Location(one))
+                locations.append(Location(one, axes=axes))
                 parts.update(
                     linked_files(locations[-1]) if suffix_of(one).lower().startswith(".ome.") else ()
                 )
@@ -182,7 +179,7 @@ class Listing:
         folder, reference = self._files.output or Path(f"{self.label}-denoised"), self._files.reference
         if slices := sources[0].slices:
             output = _named_output(folder)
-            if suffix_of(output.path).lower() not in SUFFIXES or _is_plain_folder(folder):
+            if not holds_any_array(output.path) or _is_plain_folder(folder):
                 output = replace(output, slices=tuple(self._typed(folder / one.name) for one in slices))
             return [Item(sources[0], output, self._reference_of(sources[0]))]
         if folder.is_file():
@@ -195,7 +192,7 @@ class Listing:
             Item(
                 one,
                 Location(self._typed(folder / (one.path.name + _missing_suffix(one.path)))),
-                Location(reference / one.path.name) if reference else None,
+                Location(reference / one.path.name, axes=one.axes) if reference else None,
             )
             for one in sources
         ]
@@ -204,11 +201,7 @@ class Listing:
         """A default output, of a type that can be written and holds what is asked for."""
         if output.suffix.lower() == ".fz":
             return output.with_suffix("")
-        return (
-            output.with_suffix(".tif")
-            if self._files.dtype and suffix_of(output).lower() not in SUFFIXES
-            else output
-        )
+        return output.with_suffix(".tif") if self._files.dtype and not holds_any_array(output) else output
 
 
 def _stem(path: Path) -> str:

@@ -3,7 +3,7 @@
 import logging
 import warnings
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +11,11 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.files import make_sink
-from mpidict.formats.arrays.pictures.sources import holds_floats
-from mpidict.formats.arrays.sink import ArraySink
+from mpidict.formats.arrays.pictures.sources import without_alpha
 from mpidict.formats.arrays.source import ArraySource, Box, Location, slabs
 from mpidict.formats.arrays.trial import try_sink
 from mpidict.network.ranks import Ranks
-from mpidict.tasks.denoise.arrays import Companions, NoisyArray
+from mpidict.tasks.denoise.arrays import Companions, NoisyArray, PagedArray
 from mpidict.tasks.denoise.blocks.frames import Shot
 from mpidict.tasks.denoise.files.framing import Framing
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Item
@@ -35,42 +34,48 @@ _SIGMA_ENCODING = Encoding(np.dtype(np.float32))
 class NoisyFile:
     """The images of an `item`. Making one reads the headers of arrays, and decodes pictures whole.
 
+    In a run that serves only `flat` frames, a TIFF stack is denoised page by page.
+
     Attributes
     ----------
     images : each with what is to be denoised, once it is prepared.
     results : for each image, how its tiles are stored and put together again.
-    places : the number of the image, and of its frame, for each frame of the file.
     """
 
     def __init__(self, item: Item, files: DenoiseFiles, framing: Framing, flat: bool) -> None:
         self._item, self._files, self._name = item, files, str(item.source or "demo")
-        sources = open_images(item, files, framing, flat)
+        sources = open_images(item.source, files.axes, files.voxel_size)
+        sources = [framing.reread(source, item.source) if item.source else source for source in sources]
         roles = {"mask": "the mask", "roi": "the region of interest", "sigma": "the map of sigma"}
         locations = {"mask": item.mask, "roi": item.roi, "sigma": item.sigma_map}
         self._roles = {key: f"{roles[key]} {location}" for key, location in locations.items()}
         beside = {
-            key: open_beside(location, sources, self._roles[key], files.axes, is_mask=key != "sigma")
+            key: open_beside(location, sources, self._roles[key], is_mask=key != "sigma")
             for key, location in locations.items()
             if location
         }
+        kind = PagedArray if flat and PagedArray.suits(sources[0]) else NoisyArray
         self.images = [
-            framing.array_type(self._name, source, Companions(**{key: own[n] for key, own in beside.items()}))
+            framing.recut(
+                kind(self._name, source, Companions(**{key: own[n] for key, own in beside.items()}))
+            )
             for n, source in enumerate(sources)
         ]
-        self.places = self._list_places()
         self.in_memory, self._clean = sources[0].in_memory, list[ArraySource]()
         if item.reference:
             self._clean = open_beside(
-                item.reference, sources, f"the reference {item.reference}", files.axes, is_whole=True
+                item.reference, sources, f"the reference {item.reference}", is_whole=True
             )
         self.results = [Result(image, files.dtype) for image in self.images]
 
-    def _list_places(self) -> list[tuple[int, int]]:
+    @cached_property
+    def places(self) -> list[tuple[int, int]]:
+        """The number of the image, and of its frame, for each frame of the file."""
         return [(n, frame) for n, image in enumerate(self.images) for frame in range(image.frames.count)]
 
     @property
     def facts(self) -> list[FrameFacts]:
-        """Those of each frame."""
+        """What is known of each frame before it is read."""
         return [
             replace(self.images[n].facts(frame), rounded=not self._files.dtype) for n, frame in self.places
         ]
@@ -79,7 +84,7 @@ class NoisyFile:
         """Give each image its `shots`, once the file is prepared. Until then each time is a frame of its own."""
         self.images = [replace(image, shots=own) for image, own in zip(self.images, shots, strict=True)]
         self.results = [result.with_shots(own) for result, own in zip(self.results, shots, strict=True)]
-        self.places = self._list_places()
+        vars(self).pop("places", None)
 
     def check(self, scratch: Path) -> list[bool]:
         """Refuse now whatever would fail later. Returns which images lack some values.
@@ -101,11 +106,18 @@ class NoisyFile:
         if any(array.encoding != self.results[array.image].like.encoding for array in self._sink.arrays):
             missing = [_has_missing(result.like) for result in self.results]
             self.open_outputs(missing)
-        if _only_holds_integers(self._sink) and any(map(_has_unfilled_gaps, self.images)):
+        if (
+            not self._sink.holds_floats
+            and self.results[0].like.encoding.dtype != self.images[0].source.encoding.dtype
+        ):
+            raise InputError(
+                f"cannot write {self._item.output}: it cannot hold floating-point samples; use .tif or .npy"
+            )
+        if not self._sink.holds_floats and any(map(_has_unfilled_gaps, self.images)):
             lost = f"the NaN or no-data pixels of {self._name}, unless --mask fills them"
             raise InputError(f"cannot write {self._item.output}: it cannot hold {lost}; use .tif or .npy")
         if self._sigma_sink:
-            if _only_holds_integers(self._sigma_sink):
+            if not self._sigma_sink.holds_floats:
                 raise InputError(
                     f"cannot write {self._sigma_sink.path}: a map of sigma needs floating point; use .tif or .npy"
                 )
@@ -121,26 +133,21 @@ class NoisyFile:
             warnings.warn(
                 f"{self._item.output} cannot keep this of {self._name}: {'; '.join(lost)}", stacklevel=1
             )
-        elif (
-            self.in_memory
-            and len(self.images) >= _MANY_PAGES
-            and len({one.source.shape for one in self.images}) == 1
-        ):
+        elif self.in_memory and first.frames.count >= _MANY_PAGES:
             logging.getLogger(__name__).info(
                 f"the pages of {self._name} are denoised one by one; if they are slices of a volume, pass --axes ZYX"
             )
 
     def open_outputs(self, missing: list[bool]) -> None:
         """`missing` says of each image whether it has samples that are marked as missing."""
-        sources = [
+        self._written = [
             replace(result.like, has_missing=flag) for result, flag in zip(self.results, missing, strict=True)
         ]
-        self._missing = missing
-        self._sink, sigma_output = make_sink(sources, self._item.output), self._item.sigma_output
+        self._sink, sigma_output = make_sink(self._written, self._item.output), self._item.sigma_output
         self._sigma_sink = make_sink(self._sigma_maps(), sigma_output) if sigma_output else None
 
     def _sigma_maps(self) -> list[ArraySource]:
-        return [replace(result.like, encoding=_SIGMA_ENCODING, alpha=None) for result in self.results]
+        return [without_alpha(replace(result.like, encoding=_SIGMA_ENCODING)) for result in self.results]
 
     def needs(self) -> tuple[int, int, int]:
         """Bytes of disk: for what is kept while the run lasts, for finished tiles, and for the outputs."""
@@ -189,11 +196,11 @@ class NoisyFile:
         denoised = [
             result.denoised(tiles.after(first)) for result, first in zip(self.results, firsts, strict=True)
         ]
-        _write(self._item.output, denoised, self._missing, scratch, ranks)
+        _write(self._item.output, self._written, denoised, scratch, ranks)
         if self._item.sigma_output:
-            parts = zip(self.results, self._sigma_maps(), firsts, strict=True)
-            maps = [result.joined(like, sigmas.after(first)) for result, like, first in parts]
-            _write(self._item.sigma_output, maps, [False] * len(maps), scratch, ranks)
+            parts = zip(self.results, firsts, strict=True)
+            maps = [result.joined(_SIGMA_ENCODING, sigmas.after(first)) for result, first in parts]
+            _write(self._item.sigma_output, self._sigma_maps(), maps, scratch, ranks)
         if not self._clean:
             return [[] for _ in self.places]
         scored = zip(self.results, self.images, denoised, self._clean, strict=True)
@@ -221,10 +228,9 @@ class NoisyFile:
 
 
 def _write(
-    output: Location, arrays: list[TiledArray], missing: list[bool], scratch: Path, ranks: Ranks
+    output: Location, sources: list[ArraySource], arrays: list[TiledArray], scratch: Path, ranks: Ranks
 ) -> None:
     """The sink is made anew, since it may add to a file or store that has come into being since the run began."""
-    sources = [replace(array.source, has_missing=flag) for array, flag in zip(arrays, missing, strict=True)]
     sink = ranks.raise_collectively(partial(make_sink, sources, output))
     if sink.one_process:
         ranks.on_root(partial(write_arrays, sink, arrays, scratch, Ranks()))
@@ -244,10 +250,6 @@ def _with_noise(source: ArraySource, files: DenoiseFiles, seed: int) -> ArraySou
         return noisy.astype(dtype, copy=False)
 
     return replace(source, read=read, encoding=Encoding(dtype))
-
-
-def _only_holds_integers(sink: ArraySink) -> bool:
-    return sink.one_process and not holds_floats(sink.path)
 
 
 def _has_missing(source: ArraySource) -> bool:

@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.arrays.files import Prefer, is_array_file, open_arrays
-from mpidict.formats.arrays.source import Location
+from mpidict.formats.arrays.files import open_arrays
 from mpidict.formats.atomic import existing_folder
 from mpidict.network.ranks import Ranks
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
 from mpidict.store.tiles import TileStore
-from mpidict.tasks.denoise.arrays import NoisyArray, described
-from mpidict.tasks.denoise.blocks.frames import Shots, axes_of_noise
+from mpidict.tasks.denoise.arrays import NoisyArray
+from mpidict.tasks.denoise.blocks.frames import Shots
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
 from mpidict.tasks.denoise.blocks.tiling import TileSize, Tiling
-from mpidict.tasks.denoise.files.disk import check_room
+from mpidict.tasks.denoise.files.disk import check_free, check_room
 from mpidict.tasks.denoise.files.framing import Framing
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Listing
 from mpidict.tasks.denoise.files.noisy_file import NoisyFile
+from mpidict.tasks.denoise.files.opening import open_examples
 from mpidict.tasks.denoise.files.result import StoredTiles
 from mpidict.tasks.denoise.inputs import FrameFacts, GivenAtoms, Inputs, check_noise_fits
 from mpidict.tasks.denoise.preview import Preview
@@ -62,13 +62,15 @@ class OpenFiles:
         )
         self._atoms = _stored_atoms(Archive(files.dictionary, world)) if files.dictionary else None
         # Each of these serves only flat frames.
-        self._flat = bool(
+        self._flat = not files.axes and bool(
             settings.preset
             or (settings.patch_size or 0) > LARGEST_CUBE
             or (self._atoms and not self._atoms.scene and len(self._atoms.patch or ()) != 3)
-            or not world.on_root(
-                lambda: all(is_array_file(one.path, Prefer.AS_DECLARED) for one in listing.training)
-            )
+            or world.on_root(lambda: any(open_arrays(one)[0].in_memory for one in listing.training))
+        )
+        self._folder = directory.path
+        self._spooled = world.on_root(
+            lambda: sum(path.stat().st_size for path in directory.spool.glob("*.h5"))
         )
         self._held: dict[int, NoisyFile] = {}
         own = world.raise_collectively(
@@ -83,7 +85,7 @@ class OpenFiles:
             lambda: {one.number: self._open(one.number) for one in self._checked if not one.in_memory}
         )
         if self._on_disk:
-            world.on_root(lambda: self._check_room(directory))
+            world.on_root(self._check_room)
         for number, file in self._on_disk.items():
             file.prepare(self._scratch / str(number), world, self._seeds[number])
         self._join_into_shots(
@@ -115,10 +117,13 @@ class OpenFiles:
 
     def _check(self, number: int) -> _Checked:
         file = NoisyFile(self._listing.items[number], self._files, self._framing, self._flat)
-        missing = file.check(self._scratch / f"trial-{number}")
+        if not file.in_memory:
+            # A header may declare any size, so this comes before any work on each frame or box.
+            check_free([self._folder], sum(result.like.nbytes for result in file.results) - self._spooled)
+        facts, missing = file.facts, file.check(self._scratch / f"trial-{number}")
         # Nothing is left to prepare in a picture that gets no noise, so it need not be decoded again.
         self._held = {number: file} if file.in_memory and not self._files.add_noise else {}
-        return _Checked(number, file.in_memory, file.facts, missing)
+        return _Checked(number, file.in_memory, facts, missing)
 
     def _open(self, number: int) -> NoisyFile:
         file = NoisyFile(self._listing.items[number], self._files, self._framing, self._flat)
@@ -131,10 +136,9 @@ class OpenFiles:
             file.prepare(self._scratch / str(number), Ranks(), self._seeds[number])
         return self._on_disk.get(number) or self._held[number]
 
-    def _check_room(self, directory: RunDirectory) -> None:
-        spooled = sum(path.stat().st_size for path in directory.spool.glob("*.h5"))
+    def _check_room(self) -> None:
         staged, tiles, outputs = zip(*(file.needs() for file in self._on_disk.values()), strict=True)
-        needs = [(directory.path, sum(staged)), (directory.path, sum(tiles) - spooled)]
+        needs = [(self._folder, sum(staged)), (self._folder, sum(tiles) - self._spooled)]
         folders = [existing_folder(self._listing.items[number].output.files[0]) for number in self._on_disk]
         check_room(needs + list(zip(folders, outputs, strict=True)))
 
@@ -145,7 +149,7 @@ class OpenFiles:
             for noise, facts in itertools.product(self._pure_noise, set(self.facts)):
                 check_noise_fits(noise.facts(0), facts)
 
-        self._world.on_root(lambda: len(self._training))
+        self._world.on_root(lambda: [array.frames.count for array in self._training])
         self._world.on_root(check_noise)
         return Inputs(
             self.facts,
@@ -170,33 +174,16 @@ class OpenFiles:
     @cached_property
     def _training(self) -> list[NoisyArray]:
         axes = self._files.axes if any(frame.geometry.across for frame in self.facts) else None
-        prefer = Prefer.ARRAYS if axes else Prefer.AS_DECLARED
-        return [
-            array
-            for location in self._listing.training
-            for array in self._others(location, prefer, axes, False)
-        ]
+        return [array for location in self._listing.training for array in open_examples(location, axes)]
 
     @cached_property
     def _pure_noise(self) -> list[NoisyArray]:
-        prefer = Prefer.ARRAYS if self._on_disk else Prefer.AS_DECLARED
+        axes, voxel_size, locations = self._files.axes, self._files.voxel_size, self._listing.pure_noise
         return [
             array
-            for location in self._listing.pure_noise
-            for array in self._others(location, prefer, self._files.axes, True)
+            for location in locations
+            for array in open_examples(location, axes, voxel_size, is_noise=True)
         ]
-
-    def _others(
-        self, location: Location, prefer: Prefer, axes: str | None, is_noise: bool
-    ) -> list[NoisyArray]:
-        """The image's named axes hold for these arrays too, and for noise so does its voxel size."""
-        arrays = []
-        for source in open_arrays(location, prefer, axes):
-            if not source.in_memory:
-                own = axes_of_noise(axes, len(source.shape)) if axes and is_noise else axes
-                source = described(source, own, self._files.voxel_size if is_noise else None, str(location))
-            arrays.append(NoisyArray(str(location), source))
-        return arrays
 
     def __setitem__(self, numbers: tuple[int, int], values: np.ndarray) -> None:
         number, index = self._place(numbers[0])

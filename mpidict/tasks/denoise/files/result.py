@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.source import ArraySource, Box
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.denoise.arrays import NoisyArray
@@ -35,7 +36,7 @@ class Result:
     """The result of denoising an `image`, in its own encoding or else as floats of `dtype`.
 
     The tiles of an image on disk are stored in that encoding, whatever the output's format is, and so take no more room
-    than the input. Those of a picture are stored as floats.
+    than the input. Those of a picture are stored as floats, which are its samples before they are rounded.
 
     Attributes
     ----------
@@ -58,11 +59,12 @@ class Result:
         return Tiling(facts.shape, size or facts.tile_size)
 
     def to_store(self, frame: int, tile: int, values: np.ndarray) -> np.ndarray:
-        return values if self.like.in_memory else self._encoded(frame, self._tiling(frame).kept(tile), values)
+        """The samples to store for a tile of an image on disk."""
+        return self._encoded(frame, self._tiling(frame).kept(tile), values, self.like.encoding)
 
-    def _encoded(self, frame: int, region: Region, values: np.ndarray) -> np.ndarray:
+    def _encoded(self, frame: int, region: Region, values: np.ndarray, encoding: Encoding) -> np.ndarray:
         """Missing samples keep their own marks, and integers too wide for a float stay if they have not changed."""
-        source, frames, encoding = self._image.source, self._image.frames, self.like.encoding
+        source, frames = self._image.source, self._image.frames
         values = self._image.as_values(values)
         is_wide = encoding.dtype.kind in "iu" and encoding.dtype.itemsize == 8
         if not is_wide and not (encoding.has_marks and np.isnan(values).any()):
@@ -72,17 +74,20 @@ class Result:
         return np.where(source.encoding.decode(original) == values, original, samples) if is_wide else samples
 
     def denoised(self, tiles: StoredTiles) -> TiledArray:
-        if not self.like.in_memory:
-            return self.joined(self.like, tiles)
-        tiling = self._tiling(0, tiles.sizes[0])
-        return self.joined(
-            self.like,
-            tiles._replace(read=lambda frame, n: self._encoded(frame, tiling[n], tiles.read(frame, n))),
-        )
+        encoding = self.like.encoding
 
-    def joined(self, like: ArraySource, tiles: StoredTiles) -> TiledArray:
-        """An array `like` this one, any box of which is put together from the `tiles`."""
-        frames, encoding = self._image.frames, like.encoding
+        def samples(frame: int, number: int) -> np.ndarray:
+            tile = tiles.read(frame, number)
+            if tile.dtype == encoding.dtype and not self.like.in_memory:
+                return tile
+            region = self._tiling(frame, tiles.sizes[frame]).kept(number)
+            return self._encoded(frame, region, tile, replace(encoding, slope=1.0, intercept=0.0))
+
+        return self.joined(encoding, tiles._replace(read=samples))
+
+    def joined(self, encoding: Encoding, tiles: StoredTiles) -> TiledArray:
+        """The image in that `encoding`, any box of which is put together from the `tiles`, with its own alpha."""
+        frames, source = self._image.frames, self._image.source
 
         def fade(earlier: np.ndarray, later: np.ndarray, shares: np.ndarray) -> np.ndarray:
             mixed = cross_fade(encoding.decode(earlier), encoding.decode(later), shares)
@@ -97,7 +102,17 @@ class Result:
                 )
             return block
 
-        return TiledArray(replace(like, read=read, chunk=None), self._cuts(tiles.sizes))
+        def read_with_alpha(box: Box) -> np.ndarray:
+            colours, alpha = (
+                read((*box[:-1], slice(0, frames.channels))),
+                source.read((*box[:-1], slice(-1, None))),
+            )
+            return np.concatenate([colours, alpha.astype(encoding.dtype)], axis=-1)[..., box[-1]]
+
+        whole = replace(
+            source, encoding=encoding, read=read_with_alpha if source.has_alpha else read, chunk=None
+        )
+        return TiledArray(whole, self._cuts(tiles.sizes))
 
     def _cuts(self, sizes: Sequence[TileSize]) -> dict[str, np.ndarray]:
         """Where tiles meet along each axis. In space that goes by the frame that has the most times."""
