@@ -4,6 +4,7 @@ import io
 import json
 import re
 import tempfile
+import unicodedata
 import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
@@ -149,12 +150,13 @@ def _from_json(path: Path, lines: Iterator[tuple[int, str]], columns: DocumentCo
             raise InputError(f"{path} has no key {ignored!r} to ignore; it has {listed(names)}")
         names.remove(key)
     texts = {key: [value for _, record in head if isinstance(value := record.get(key), str)] for key in names}
+    texts = {key: texts[key] for key in names if key not in (columns.id, columns.label, columns.date)}
     text = columns.text or _named(names, _TEXT_NAMES) or _wordiest(path, texts)
     wanted = text, columns.id or _named(names, _ID_NAMES), columns.label, columns.date
     keys = [key if key is None or key in names else _named(names, [key]) or key for key in wanted]
     for line, record in chain(head, records):
         body, name, label, day = (None if key is None else _field(path, line, record, key) for key in keys)
-        yield line, body or "", name, label, day
+        yield line, body or "", name, label and unicodedata.normalize("NFC", label), day
 
 
 def _json_objects(path: Path, lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -201,6 +203,7 @@ def _from_table(source: str | Path, columns: DocumentColumns, encoding: str | No
     indices = [None if column is None else cells.find_column(column) for column in wanted]
     if (index := indices[0]) is None:
         texts = {str(place): [row[i] for row in cells.rows[:_HEAD]] for i, place in enumerate(cells.columns)}
+        texts = {place: column for i, (place, column) in enumerate(texts.items()) if i not in indices}
         index = indices[0] = cells.find_column(_wordiest(cells.path, texts))
     named = any(column and not column.removeprefix("-").isdecimal() for column in wanted)
     header = has_text_header(cells, index, named)
@@ -219,9 +222,7 @@ def _wordiest(path: Path, texts: dict[str, list[str]]) -> str:
     letters = {column: sum(map(str.isalpha, "".join(cells))) for column, cells in texts.items()}
     rivals = [column for column in letters if 2 * letters[column] >= max(letters.values())]
     if len(rivals) != 1:
-        raise InputError(
-            f"the text of {path} could be in {listed(rivals)}; name its column with --text-column"
-        )
+        raise InputError(f"no column of {path} is plainly the text; name it with --text-column")
     if len(texts) > 1:
         warnings.warn(
             f"the text of {path} is taken from column {rivals[0]}, by far its longest", stacklevel=1

@@ -78,6 +78,14 @@ def test_labels_under_other_names_are_not_matched_by_place(tmp_path):
         read_labels(path, names=["S.1", "S.2", "S.3"])
 
 
+@pytest.mark.parametrize("columns", [["kind", "id"], ["id", "kind", "Remarks"]])
+def test_a_file_of_labels_with_its_columns_in_other_places(columns):
+    table = pandas.DataFrame({"id": ["s2", "s1", "s3"], "kind": list("xyx"), "Remarks": "checked"})
+    table[columns].to_csv("labels.csv", index=False)
+    assert read_labels("labels.csv", names=["s1", "s2", "s3"]) == list("yxx")
+    assert read_labels("labels.csv", count=3) == list("xyx")
+
+
 def test_columns_that_moved_or_changed_are_refused():
     TABLE.to_csv("a.csv", index=False)
     invoke(["learn", "a.csv", "--atoms", 4, "--nonzeros", 2, "--epochs", 1, "-o", "m.h5", "--quiet"])

@@ -26,6 +26,7 @@ def cells_of(tmp_path, text):
         'id,text\n007,"rain, then sun"\n008,snow; ice',
         'id;text\n007;rain, then sun\n008;"snow; ice"\n',
         "id\ttext\n007\train, then sun\n008\tsnow; ice\n",
+        '```csv\nid,text\n007,"rain, then sun"\n008,snow; ice\n```\n',
         "sep=|\nid|text\n007|rain, then sun\n008|snow; ice\n",
         'Weather,,\n,,\nid,text,\n007,"rain, then sun",\n\n008,snow; ice,\n',
         ',id,,text\n,007,,"rain, then sun"\n,008,,snow; ice\n',
@@ -34,6 +35,13 @@ def cells_of(tmp_path, text):
 )
 def test_ways_of_saving_one_table(tmp_path, text):
     assert cells_of(tmp_path, text).rows == ROWS
+
+
+@pytest.mark.parametrize("separator", ";\t| ")
+@pytest.mark.parametrize("first", [[], ["Größe", "x"]])
+def test_decimal_commas_are_no_separators(tmp_path, separator, first):
+    rows = [*[first] * bool(first), ["1,5", "2,25"], ["-3,5", "4,0"], ["0,1", "7,5"]]
+    assert cells_of(tmp_path, "\n".join(map(separator.join, rows))).rows == rows
 
 
 def test_long_and_multi_line_cells_keep_their_line_numbers(tmp_path):

@@ -141,6 +141,11 @@ def test_a_remark_on_a_single_row(tmp_path, place, heading):
     assert matrix.values.tolist() == VALUES.tolist() and f"({heading})" in said
 
 
+def test_a_row_of_units_is_no_sample(tmp_path):
+    path = write_table(tmp_path / "a.csv", [["id", "a", "b"], ["", "-", "-"], ["oak", 1, 2], ["ash", 3, 4]])
+    assert read_matrix(path, allow_missing=True).values.tolist() == [[1, 2], [3, 4]]
+
+
 def test_descriptions_name_the_rows_where_nothing_else_does(tmp_path):
     path = write_table(tmp_path / "a.csv", [["Description", "a", "b"], ["oak", 1, 2], ["ash", 3, 4]])
     assert with_warnings(read_matrix, path)[0].row_names == ["oak", "ash"]

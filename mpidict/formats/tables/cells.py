@@ -220,8 +220,9 @@ def _rectangle(path: Path, records: list[Record], separator: str | None) -> list
     usual = _commonest([len(row) for row in body])
     if first[0] == "#" and len(first) == usual + 1:
         del first[0]
-    filled = max(map(_extent, body))
-    r_style = len(first) == usual - 1 == filled - 1 and len({row[0] for row in body}) == len(body)
+    r_style = len(first) == usual - 1 == max(map(_extent, body)) - 1 and len({row[0] for row in body}) == len(
+        body
+    )
     corner_column = [row[0] for row in body]
     numbered = len(set(first)) == len(first) > 1 and all(map(str.isdecimal, first + corner_column))
     if r_style and (numbered or all(map(is_word, first)) or all(map(is_word, corner_column))):

@@ -28,6 +28,8 @@ def split_records(path: Path, text: str) -> tuple[list[Record], str]:
     """Return the records of `text` that have anything in them, and the separator."""
     # The csv module's limit on a field is global, and shorter than many documents.
     limit = csv.field_size_limit(2**31 - 1)
+    if text.startswith("```"):  # pasted from Markdown
+        text = "\n" + text.partition("\n")[2].rstrip().removesuffix("```")
     try:
         if declared := re.match(r'"?sep=(.)"?[,;\t ]*(?=\n)', text, re.IGNORECASE):
             separator, text = declared[1], text[declared.end() :]
@@ -75,7 +77,7 @@ def _records(text: str, separator: str, strict: bool = False, quoted: bool = Tru
     number = 1
     try:
         for row in reader:
-            cells = [cell.strip() for cell in row]
+            cells = list(map(str.strip, row))
             if any(cells):
                 yield number, cells
             number = reader.line_num + 1
@@ -118,6 +120,8 @@ def _find_separator(text: str) -> str:
         # CleverCSV prefers more columns, and would split a row of numbers at its decimal commas.
         name, *values = samples[mark][-1]
         if len(values) > (mark == WHITESPACE and is_word(name)) and not any(map(is_word, values)):
+            return mark
+        if mark in "\t;|" and any("," in cell and is_number(cell) for cell in (name, *values)):
             return mark
     possible = [mark for mark in possible if len(set(map(len, samples[mark]))) == 1] or possible
     if len(possible) < 2 or possible[0] == "\t":

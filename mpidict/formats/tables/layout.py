@@ -83,6 +83,8 @@ def find_layout(
             f"{', '.join(shown[:_MOST_SHOWN])}{more}",
             stacklevel=3,
         )
+    if names and 0 < start < stop - 1 and all(map(is_missing, rows[start])):
+        start += 1  # a row of units, all of them dashes, has neither a name nor a value
     while names and stop > start + 2 and SUMMARY.fullmatch(rows[stop - 1][names[0]]):
         stop -= 1
     if summaries := [row[names[0]] for row in rows[stop : body.stop]]:
@@ -155,7 +157,7 @@ def _end_of_body(cells: Cells) -> int:
 
 def read_numbers(cells: Cells, layout: TableLayout, allow_missing: bool) -> np.ndarray:
     """The values of the table, or an error that names the first bad cell."""
-    block = [[cells.rows[row][column] for column in layout.numbers] for row in layout.body]
+    block = [list(map(cells.rows[row].__getitem__, layout.numbers)) for row in layout.body]
     joined = ["".join(row) for row in block]
     has_commas = any("," in text for text in joined)
     mark = decimal_mark((cell for row in block for cell in row), cells.separator) if has_commas else "."

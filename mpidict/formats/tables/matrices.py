@@ -13,7 +13,7 @@ from mpidict.formats.tables import tensors
 from mpidict.formats.tables.binary import NUMERIC, holds_anndata, holds_arrays, read_array, reporting_damage
 from mpidict.formats.tables.cells import AUTOMATIC, Cells, TableOptions, is_place, read_cells
 from mpidict.formats.tables.h5ad import read_names, read_obs
-from mpidict.formats.tables.headings import INDEX, LABEL, same_names
+from mpidict.formats.tables.headings import INDEX, LABEL, REMARKS, same_names
 from mpidict.formats.tables.layout import find_layout, locate, read_numbers
 from mpidict.formats.tables.numerals import is_missing, is_number, is_word
 from mpidict.formats.tables.outliers import COLUMN_REMEDY, warn_of_unlike_features
@@ -204,6 +204,8 @@ def read_labels(
         return _counted(file, _array_labels(file, read_vector(file, name)), count)
     cells = read_cells(path, encoding)
     rows, lines = _label_rows(cells)
+    if len(rows[0]) == 2 and _names_come_last(rows, names):
+        rows = [row[::-1] for row in rows]
     if names is not None and len(rows[0]) == 2 and (matched := _by_name(file, rows, names)):
         rows, lines = [rows[index] for index in matched], [lines[index] for index in matched]
     elif len(rows) != count and _has_header(rows, count):
@@ -216,7 +218,8 @@ def read_labels(
 
 def _label_rows(cells: Cells) -> tuple[list[list[str]], list[int]]:
     """Rows of `[label]` or `[name, label]`, with their lines."""
-    rows = cells.rows
+    remarks = [name for name in cells.headings if len(cells.columns) > 2 and REMARKS.fullmatch(name)]
+    rows = cells.ignoring(remarks).rows if len(cells.rows) > 1 else cells.rows
     if len(rows) == 1 and len(labels := rows[0] if len(rows[0]) > 1 else rows[0][0].split()) > 2:
         return [[label] for label in labels], cells.lines * len(labels)
     if len(rows[0]) > 2:
@@ -226,6 +229,13 @@ def _label_rows(cells: Cells) -> tuple[list[list[str]], list[int]]:
         if all(len(pair) == 2 for pair in pairs) and len({pair[0] for pair in pairs}) == len(pairs) > 2:
             return pairs, cells.lines
     return rows, cells.lines
+
+
+def _names_come_last(rows: list[list[str]], names: list[str] | None) -> bool:
+    """Whether the first of two columns has values that recur, and the second has the samples' names."""
+    first, last = map(set, zip(*rows, strict=True))
+    are_names = all(map(is_word, last)) or bool(names and last >= set(names)) or INDEX.fullmatch(rows[0][1])
+    return len(first) < len(last) == len(rows) and bool(are_names)
 
 
 def _by_name(path: Path, rows: list[list[str]], names: list[str]) -> list[int] | None:

@@ -7,7 +7,6 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -71,10 +70,12 @@ def read_blocks(path: Path, encoding: str | None = None) -> Iterator[str]:
 
 def _detect(file: Any) -> str:
     """The encoding, by the first part of `file` that is not ASCII: a large table may have one accent anywhere."""
+    blocks = iter(partial(file.read, _BLOCK), b"")
+    sample = next((block for block in blocks if not block.isascii() or 0 in block), None)
+    if sample is None:
+        return "ascii"
     import chardet
 
-    blocks = iter(partial(file.read, _BLOCK), b"")
-    head = next(blocks, b"")
-    sample = next((block for block in chain([head], blocks) if not block.isascii()), head) + next(blocks, b"")
-    found = chardet.detect(sample, compat_names=False, include_encodings=_UNICODE + _CODE_PAGES + _EAST_ASIAN)
+    candidates = _UNICODE + _CODE_PAGES + _EAST_ASIAN
+    found = chardet.detect(sample + next(blocks, b""), compat_names=False, include_encodings=candidates)
     return found["encoding"] if found["encoding"] and found["confidence"] > _LEAST_CONFIDENCE else "cp1252"
