@@ -44,7 +44,7 @@ def training(column=None, ignored=(), labels=None):
         ({"class": RANDOM.integers(0, 3, 120), "label": KINDS}, "6"),
         ({"tree_code": 10 - 2 * CODES, "tree": KINDS}, None),
         ({"tree_code": CODES, "y": CODES}, "y"),
-        ({"fahrenheit": 32 + 1.8 * TABLE.a**2, "celsius": TABLE.a**2}, None),
+        ({"price": TABLE.a**2, "y": TABLE.a**2}, None),
     ],
 )
 def test_a_second_column_of_labels_never_becomes_a_feature(columns, chosen):

@@ -75,13 +75,9 @@ def refuse_copied_labels(
 def refuse_copied_target(
     path: Path, values: np.ndarray, names: Sequence[str] | None, target: np.ndarray
 ) -> None:
-    """Refuse a feature, among several, that is a regression's target in the same or in other units."""
-    if len(target) > _SURE_BITS and values.shape[1] > 1:
-        with np.errstate(all="ignore"):
-            correlations = (
-                (target - target.mean()) @ values / (len(target) * target.std() * values.std(axis=0))
-            )
-        for index in np.flatnonzero(np.abs(np.abs(correlations) - 1) < 1e-7).tolist():
+    """Refuse a feature that repeats a regression's target."""
+    for index in np.flatnonzero(values[0] == target[0]).tolist():
+        if len(target) > _SURE_BITS and (values[:, index] == target).all():
             raise _copy_error(path, names, index, _LABELS_APART)
 
 

@@ -58,13 +58,15 @@ def read_blocks(path: Path, encoding: str | None = None) -> Iterator[str]:
                 yield block
     except UnicodeError as error:
         line += block.count("\n", 0, error.start) if isinstance(error, UnicodeEncodeError) else 0
-        raise InputError(f"{path}, line {line}: this is not {name} text; name its --encoding") from error
+        raise InputError(
+            f"{path}, line {line}: this is not {name} text; save it as UTF-8 or name its --encoding"
+        ) from error
     except LookupError as error:
         raise InputError(f"unknown encoding {encoding!r}; try utf-8, utf-16 or cp1252") from error
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"cannot read {path}: {error}") from error
     if not (encoding or name in _UNICODE or plain):
-        advice = "if its letters look wrong, name its --encoding"
+        advice = "if its letters look wrong, save it as UTF-8 or name its --encoding"
         warnings.warn(f"{path} is not UTF-8 and was read as {name}; {advice}", stacklevel=1)
 
 
