@@ -151,6 +151,23 @@ def test_two_noisy_channels_are_data_and_a_smooth_one_is_alpha():
     assert nibabel.load("grey.nii").shape == (28, 24)
 
 
+@pytest.mark.parametrize("pages", [BYTES[:2], BYTES[:2] > 150, np.stack([COLOUR] * 2)])
+def test_plain_pages_are_stacked_in_an_array_with_nothing_lost(pages):
+    tifffile.imwrite("a.tif", pages, metadata=None, photometric="rgb" if pages.ndim == 4 else "minisblack")
+    assert not [one for one in run("a.tif --sigma 0 -o b.npy")["warnings"] if "cannot keep" in one]
+    np.testing.assert_array_equal(np.load("b.npy"), pages, strict=True)
+
+
+def test_pages_take_a_mask_and_a_reference_each():
+    holes = np.random.default_rng(0).random((2, 24, 28)) < 0.1
+    tifffile.imwrite("a.tif", BYTES[:2] * ~holes, metadata=None)
+    tifffile.imwrite("holes.tif", holes, metadata=None, **GREY)
+    np.save("clean.npy", CLEAN[:2])
+    summary = run("a.tif --mask holes.tif --reference clean.npy --sigma 20")
+    assert error(tifffile.imread("a-denoised.tif")[holes], CLEAN[:2][holes]) < 25
+    assert [image["psnr_output"] > image["psnr_input"] + 5 for image in summary["images"]] == [True, True]
+
+
 def test_both_parts_of_a_complex_nifti_get_the_intercept_and_spare_bits_of_its_units_are_ignored():
     stored = (NOISY + 1j * NOISY[::-1]).astype("c8")
     image = nibabel.Nifti1Image(stored, np.eye(4))
@@ -318,3 +335,11 @@ def test_a_full_run_directory_is_not_blamed_on_the_output(monkeypatch):
     monkeypatch.setattr(np.lib.format, "write_array_header_1_0", fail)
     with pytest.raises(InputError, match=r"^cannot write run/.*No space left"):
         run("a.npy --axes ZYX")
+
+
+def test_a_layer_that_was_painted_over_a_slice_is_the_region_of_a_volume():
+    inside = np.tri(24, 28, dtype="u1")
+    np.save("a.npy", NOISY)
+    tifffile.imwrite("roi.tif", 255 * np.dstack([1 + 0 * inside] * 3 + [inside]), photometric="rgb")
+    run("a.npy --axes ZYX --roi roi.tif --sigma 20")
+    np.testing.assert_array_equal((np.load("a-denoised.npy") != NOISY).all(axis=0), inside)

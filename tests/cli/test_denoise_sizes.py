@@ -17,7 +17,7 @@ from PIL import Image
 
 from tests.array_files import here  # noqa: F401
 from tests.formats.image_samples import png_by_hand
-from tests.launching import NO_COLOUR, finish, start
+from tests.launching import NO_COLOUR, finish, mpidict, refusal, start
 
 SMALL = np.zeros((5, 16, 16), "u2")
 SHAPES = {"many": (10**9, 16, 16), "tiny": (10**8, 2, 2), "huge": (2, 10**6, 10**6)}
@@ -107,7 +107,7 @@ def write_absurd_files():
 
 
 CAPPED = """
-import contextlib, io, resource, sys
+import resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (10**9, 10**9))
 from mpidict.errors import InputError
 from tests.restarting import invoke
@@ -137,3 +137,8 @@ def test_absurd_sizes_are_refused_within_a_gigabyte():
         "holds only",
     )
     assert not {line: text for line, text in refusals.items() if not any(cause in text for cause in causes)}
+
+
+def test_many_frames_get_one_message_from_two_ranks():
+    write_zarr("a.zarr", SHAPES["tiny"])
+    assert "100,000,000 frames" in refusal(mpidict("denoise", "a.zarr", ranks=2))

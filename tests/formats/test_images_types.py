@@ -1,6 +1,7 @@
 """PNG, JPEG and TIFF, checked against Pillow and against samples known beforehand."""
 
 import struct
+import warnings
 
 import imagecodecs
 import numpy as np
@@ -127,7 +128,6 @@ def test_min_is_white_is_read_as_shown_and_stored_as_found(tmp_path, values):
         np.testing.assert_array_equal(pillow(copy(tmp_path / "in.tif", name)), pillow(tmp_path / "in.tif"))
 
 
-@pytest.mark.filterwarnings("ignore:next to nothing")
 def test_tiff_pages_may_differ_and_thumbnails_are_not_pages(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     first, second = noise((7, 11, 3)), noise((5, 6), 16)
@@ -135,7 +135,8 @@ def test_tiff_pages_may_differ_and_thumbnails_are_not_pages(tmp_path, monkeypatc
         writer.write(first)
         writer.write(first[::2, ::2], subfiletype=1)
         writer.write(second)
-    run("in.tif --sigma 0 -o out.tif")
+    with warnings.catch_warnings(action="ignore"):
+        run("in.tif --sigma 0 -o out.tif")
     with tifffile.TiffFile("out.tif") as file:
         for page, values in zip(file.pages, (first, second), strict=True):
             np.testing.assert_array_equal(page.asarray(), values, strict=True)

@@ -81,6 +81,11 @@ class Encoding:
         )
 
     @property
+    def decoded_type(self) -> np.dtype:
+        """The type that holds the values, with NaN for any that are missing."""
+        return np.result_type(self.value_type, np.float32) if self.has_marks else self.value_type
+
+    @property
     def integers(self) -> IntegerRange | None:
         """The range of the values if they are stored as whole numbers of more than one bit, and else None."""
         if self.dtype.kind not in "iu" or self.greatest == 1:
@@ -114,7 +119,7 @@ class Encoding:
         elif self.is_scaled:
             values = values.astype(self.value_type) * self.slope + self._offset
         if self.has_marks and (missing := self.missing(samples)).any():
-            return np.where(missing, np.nan, values.astype(np.result_type(values.dtype, np.float32)))
+            return np.where(missing, np.nan, values.astype(self.decoded_type))
         return values
 
     def encode(self, values: np.ndarray, original: np.ndarray | None = None) -> np.ndarray:

@@ -268,7 +268,9 @@ def make_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
             return form.sink(sources, output)
         else:
             sink = form.sink(list(map(without_alpha, sources)), output)
-            return replace(sink, warnings=(*sink.warnings, "its alpha channel"))
+            return replace(
+                sink, warnings=(*sink.warnings, "its alpha channel, unless --axes YXC makes that data")
+            )
         able = [one.suffixes[0] for one in _FORMATS if not _cannot_hold(one, sources)]
         raise InputError(f"{cause}; use {_either(able)}")
     except (InputError, OSError) as error:

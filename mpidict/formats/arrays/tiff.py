@@ -91,7 +91,7 @@ def open_tiff(location: Location) -> list[ArraySource]:
     """All the images, or the stack whose number, from 0, is the name."""
     file, xml, _ = _opened(location.path)
     with file:
-        is_one_page = len(file.pages) == 1 and allows_picture(location.axes, file.pages.first.ndim)
+        is_one_page = not file.pages.is_multipage and allows_picture(location.axes, file.pages.first.ndim)
         is_wanted = bool(location.name or xml or (location.axes and not is_one_page))
         stacks = _stacks(file, xml) if is_wanted or file.is_imagej or file.is_shaped else []
         if location.name and not stacks:
@@ -114,9 +114,10 @@ def _stacks(file: Any, xml: str | None) -> list[Any]:
 
     def is_plain(series: Any) -> bool:
         is_whole = series.dataoffset is not None or all(page is not None for page in series)
-        # tifffile falls back on the pages that it finds, if a description declares more.
-        is_described = series.kind in ("imagej", "ome", "shaped") or not (file.is_imagej or xml)
-        return tiff_pages.holds_intensities(series.keyframe) and is_whole and is_described
+        if file.is_imagej and series.kind != "imagej":
+            # tifffile falls back on the pages that it finds, even if the description declares more.
+            is_whole &= file.imagej_metadata.get("images", 1) <= len(file.pages)
+        return tiff_pages.holds_intensities(series.keyframe) and is_whole
 
     count = len(ome.spacings_of(xml)) if xml else 1
     return file.series if len(file.series) == count and all(map(is_plain, file.series)) else []

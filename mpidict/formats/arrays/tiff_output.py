@@ -68,7 +68,9 @@ def tiff_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
                     _write_picture(writer, samples, source, _options(source, options))
 
     if not is_like_input:
-        lost = ("ImageJ's metadata, since it is written as OME-TIFF",) * bool(own.imagej)
+        lost = ("ImageJ's metadata, since it is written as OME-TIFF",) * bool(
+            own.imagej or "description" in own.pages[0]
+        )
         return ArraySink("OME-TIFF", output.path, arrays, lay_out, warnings=lost)
     sink = (
         whole_sink(NAME, output.path, arrays, compress)

@@ -13,6 +13,7 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.formats.arrays.decoding import quiet_libraries
 from mpidict.formats.arrays.files import open_arrays
+from mpidict.formats.arrays.pictures.sources import without_alpha
 from mpidict.formats.arrays.sink import ArraySink
 from mpidict.formats.arrays.source import ArraySource, Location
 
@@ -67,11 +68,14 @@ def _differences(source: ArraySource, found: ArraySource) -> list[str]:
         return sorted((axis if axis in "ZCYX" else "T", length) for axis, length in pairs if length > 1)
 
     if found.axes_declared:
-        keeps_axes = long_axes(source) == long_axes(found)
+        keeps_axes = long_axes(found) in (long_axes(source), long_axes(without_alpha(source)))
     else:
-        keeps_axes = not source.axes_declared or source.shown_axes == (found.axes and found.shown_axes)
+        is_known = source.axes_declared and not source.in_memory
+        keeps_axes = not is_known or source.shown_axes == (found.axes and found.shown_axes)
     sides = {axis: side for axis, side in source.spacing.items() if source.lengths(axis) > (1,)}
-    before, after = source.encoding.value_type, found.encoding.value_type
+    before, after = (
+        np.dtype(bool) if one.encoding.greatest == 1 else one.encoding.value_type for one in (source, found)
+    )
     kept = {
         f"its axes, {source.shown_axes}": keeps_axes,
         "its voxel size": all(

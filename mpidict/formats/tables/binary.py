@@ -178,8 +178,15 @@ def _list_zarr(path: Path, allow_missing: bool) -> dict[str, _Entry]:
         encoding = zarr_store.encoding_of(array)
         if array.ndim != 2:
             return encoding.decode(np.asarray(array[...], encoding.dtype))
-        return EncodedStream.of(
-            path, array.shape, allow_missing, partial(nullcontext, array), encoding, False, array.chunks
+        return EncodedStream(
+            path,
+            array.shape,
+            encoding.decoded_type,
+            allow_missing,
+            partial(nullcontext, array),
+            encoding,
+            False,
+            array.chunks,
         )
 
     with decoding(path, zarr_store.NAME):
@@ -241,7 +248,9 @@ def _load_hdf5(path: Path, name: str, transposed: bool = False, allow_missing: b
                 dataset.id.get_offset(),
                 transposed,
             )
-        return EncodedStream.of(path, shape, allow_missing, opened, encoding, transposed, dataset.chunks)
+        return EncodedStream(
+            path, shape, encoding.decoded_type, allow_missing, opened, encoding, transposed, dataset.chunks
+        )
 
 
 @contextmanager

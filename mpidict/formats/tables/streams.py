@@ -226,20 +226,6 @@ class EncodedStream(MatrixStream):
     transposed: bool
     chunks: tuple[int, ...] | None
 
-    @classmethod
-    def of(
-        cls,
-        path: Path,
-        shape: tuple[int, int],
-        allow_missing: bool,
-        opened: Callable[[], AbstractContextManager[Any]],
-        encoding: Encoding,
-        transposed: bool,
-        chunks: tuple[int, ...] | None,
-    ) -> "EncodedStream":
-        dtype = np.result_type(encoding.value_type, np.float32) if encoding.has_marks else encoding.value_type
-        return cls(path, shape, dtype, allow_missing, opened, encoding, transposed, chunks)
-
     def grain(self) -> int:
         return self.chunks[self.transposed] if self.chunks else _COLUMN_GRAIN if self.transposed else 1
 

@@ -90,8 +90,9 @@ def as_mask(source: ArraySource) -> ArraySource:
     """True where a picture is neither zero nor transparent."""
     samples, axes = source.read(source.whole), source.letters.removesuffix("C")
     samples = samples.reshape(*samples.shape[: len(axes)], -1)
-    colours, alpha = np.split(samples, [samples.shape[-1] - source.has_alpha], axis=-1)
+    picture = source.picture or Picture()
+    colours, alpha = np.split(samples, [samples.shape[-1] - (picture.alpha is not None)], axis=-1)
     # JPEG leaves faint ripples in the black around every white stroke.
-    black = (source.encoding.greatest or 0) / 2 if source.picture and source.picture.lossy else 0
+    black = (source.encoding.greatest or 0) / 2 if picture.lossy else 0
     mask = (np.abs(colours) > black).any(axis=-1) & (alpha != 0).all(axis=-1)
     return ArraySource.of_array(mask, axes, format=source.format, axes_declared=source.axes_declared)

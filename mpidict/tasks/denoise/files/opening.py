@@ -32,7 +32,11 @@ def open_images(
     name = str(location or "the demo")
     sources = open_arrays(location) if location else [picture_source("demo", demo_image(), 8, Picture())]
     if axes and sources[0].in_memory:
-        if len(sources) > 1 or axes not in ("YXC", sources[0].axes) or sources[0].letters[0] != "Y":
+        if len(sources) > 1 or sources[0].letters[0] != "Y":
+            raise InputError(
+                f"the pages of {name} are not all grey or RGB and of one size, so leave out --axes"
+            )
+        if axes not in ("YXC", sources[0].axes):
             raise InputError(f"{name} is a picture, so its axes are YXC, or YX if it is grey")
         axes = sources[0].axes
     return [described(source, axes, voxel_size, name) for source in sources]
@@ -45,7 +49,7 @@ def open_examples(
     arrays = []
     for source in open_arrays(replace(location, axes=axes)):
         if source.in_memory:
-            source = described(source, axes and source.axes, None, str(location))
+            source = described(source, axes if axes == source.axes else None, None, str(location))
         else:
             _refuse_unwritten(source, location)
             own = axes_of_noise(axes, len(source.shape)) if axes and is_noise else axes
