@@ -25,7 +25,7 @@ from benchmarks.common import show
 from mpidict.network.launch import launcher
 from mpidict.network.ranks import Ranks
 from mpidict.store.reading import Archive
-from mpidict.store.rundir import RunDirectory
+from mpidict.store.rundir import RECEIPTS, RunDirectory
 from mpidict.store.shared_output import PARTIAL
 from tests import launching, small_runs
 from tests.restarting import until
@@ -147,7 +147,13 @@ class Run:
 
     def half_written(self) -> set[str]:
         names = os.listdir(self.directory.path) if self.directory.path.exists() else []
-        return {name for name in names if name.endswith(PARTIAL)}
+        return {name for name in names if name.endswith(PARTIAL) and ".h5." in name}
+
+    def leftovers(self) -> list[Path]:
+        """Hidden files and folders that a job needs only while it lives, in the run directory and beside the output."""
+        path = self.directory.path
+        hidden = [*path.rglob(".*"), *path.parent.glob(f".{path.name}[.-]*")]
+        return [one for one in hidden if one.name not in (self.directory.spool.name, RECEIPTS)]
 
     def saved(self) -> float:
         """The progress of the newest file, or −1. Every file must be whole: a kill may damage none."""
@@ -216,6 +222,7 @@ def campaign(scenario: Scenario, inputs: Path, kills: int, seed: int, nodes: int
             run.complete(draw.choice(scenario.ranks))
         gap = small_runs.difference(scenario.command, run.directory.path, unbroken.directory.path)
         assert gap <= scenario.tolerance, f"the output of {scenario} is off by {gap} of its largest value"
+        assert not (left := run.leftovers()), f"{scenario} left {left}"
         tally.update({"runs": 1, "identical": int(gap == 0)})
     return tally
 
@@ -233,7 +240,7 @@ def report(tallies: dict[Scenario, Counter]) -> None:
         ", ".join(f"{total[n]} {n}" for n in dict.fromkeys(names)) for names in (VICTIMS, PHASES)
     )
     print(f"\n{total['kills']} kills. Victims: {victims}. Moments: {phases}.")
-    print("No hang, no damaged file and no progress lost.")
+    print("No hang, no damaged or leftover file, and no progress lost.")
 
 
 def main() -> None:

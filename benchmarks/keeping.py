@@ -8,8 +8,8 @@ import os
 import re
 from pathlib import Path
 
-from mpidict.formats.atomic import replacing
 from mpidict.network.ranks import Ranks
+from mpidict.store.shared_output import SharedOutput
 from mpidict.store.snapshot import plain
 
 
@@ -31,6 +31,6 @@ def kept(name, experiment, world=None):
     if not world.on_root(path.exists):
         result = experiment()
         if world.is_root:
-            with replacing(path) as scratch:
-                scratch.write_text(json.dumps(result, default=plain))
+            with SharedOutput(path, Ranks()) as output:
+                output.on_root(lambda scratch: scratch.write_text(json.dumps(result, default=plain)))
     return world.on_root(lambda: json.loads(path.read_text()))

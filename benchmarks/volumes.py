@@ -124,7 +124,7 @@ def survives_kills(command, folder, seconds):
     was_computing = (
         Path(folder, "broken/checkpoint.h5").exists() and not Path(folder, "broken/result.h5").exists()
     )
-    kill_when(lambda: any(Path(folder).glob(".broken.zarr.*.partial/c/*/*/*")), again, folder)
+    kill_when(lambda: any(Path(folder).glob(".broken.zarr.*.partial/*/c/*/*/*")), again, folder)
     was_writing = not output.exists()
     resumed = run_command(*again, ranks=2, folder=folder)["resumed"]
     same = np.array_equal(zarr.open_array(output)[...], zarr.open_array(Path(folder, "whole.zarr"))[...])

@@ -57,11 +57,14 @@ status=$?
 
 # 75 always follows some progress, so it cannot go on for ever. A start cut short by the warning
 # follows none, and gets three more tries. Anything else is the end, good or bad.
-case $status in
-    75) again=1 ;;
-    0 | 2) again=0 ;;
-    *) again=$((warned && ${SLURM_RESTART_COUNT:-0} < 3)) ;;
-esac
+# SLURM_RESTART_COUNT counts every requeue, so the failed starts in a row are counted in a file.
+failures=.mpidict-$job.failed-starts again=0
+if ((status == 75)); then
+    again=1
+elif ((warned && status != 0 && status != 2)); then
+    echo "$status" >>"$failures" && again=$(($(wc -l <"$failures") <= 3))
+fi
+((again && status != 75)) || rm -f "$failures"
 if ((again)); then
     echo "mpidict: stopped early; requeueing job $job" >&2
     scontrol requeue "$job" || echo "mpidict: cannot requeue; submit the same job again to resume" >&2

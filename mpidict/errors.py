@@ -1,7 +1,10 @@
 """What mpidict raises and warns of, and the checks on settings that every layer shares."""
 
 import math
-from collections.abc import Iterable
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 
@@ -19,6 +22,18 @@ class NotTextError(InputError):
 
 class ConvergenceWarning(UserWarning):
     """A solver reached its limit before its tolerance."""
+
+
+@contextmanager
+def reporting(name: object) -> Iterator[None]:
+    """Turn a failure to write the file of that `name` into a message. HDF5 gives the cause only in its text."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        found = re.search(r"errno = (\d+)", str(error))
+        number = getattr(error, "errno", None) or (found and int(found[1]))
+        cause = os.strerror(number) if number else str(error)
+        raise InputError(f"cannot write {name}: {cause}. What was saved before is untouched") from error
 
 
 def check_number(name: str, value: object, *, zero: bool = True) -> None:

@@ -7,8 +7,6 @@ import shutil
 import socket
 import subprocess
 import sys
-import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
@@ -21,14 +19,13 @@ from mpidict.cli import options
 from mpidict.cli.main import BAD_INPUT
 from mpidict.cli.session import Session
 from mpidict.errors import InputError
-from mpidict.formats.atomic import before_fatal_signal
 from mpidict.network.advice import vendor
 from mpidict.network.launch import binding_advice, launcher, library_version
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
+from mpidict.store.claims import Claim
 from mpidict.store.reading import Archive
-from mpidict.store.rundir import try_lock
 from mpidict.store.shared_output import is_parallel
 from mpidict.store.snapshot import RowBlock, Snapshot
 from mpidict.store.visibility import check_shared
@@ -219,22 +216,17 @@ def _exchange(world: Ranks) -> Finding:
 
 @contextmanager
 def _scratch(world: Ranks, folder: Path) -> Iterator[Path]:
-    def make() -> Path:
-        try:
-            # A run directory need not exist yet, and a check should not create it.
-            nearest = next(path for path in (folder, *folder.parents) if path.exists())
-            return Path(tempfile.mkdtemp(prefix=".mpidict-doctor-", dir=nearest))
-        except OSError as error:
-            raise InputError(f"cannot write in {folder.absolute()}: {error.strerror}") from error
+    def make() -> tuple[Path, Path]:
+        # A run directory need not exist yet, and a check should not create it.
+        nearest = next(path for path in (folder, *folder.parents) if path.exists())
+        claim = held.enter_context(Claim(nearest, [f"doctor-{os.getpid()}"], f"in {folder.absolute()}"))
+        claim.work.mkdir()
+        return claim.path, claim.work
 
-    scratch = world.on_root(make)
-    try:
-        with before_fatal_signal(lambda: shutil.rmtree(scratch, ignore_errors=True)):
-            world.on_root((scratch / "lock").touch)
-            check_shared(scratch / "lock", world, str(folder.absolute()), writing=True)
-            yield scratch
-    finally:
-        world.on_root(lambda: shutil.rmtree(scratch, ignore_errors=True))
+    with ExitStack() as held:
+        lock, scratch = world.on_root(make)
+        check_shared(lock, world, str(folder.absolute()), writing=True)
+        yield scratch
 
 
 def _storage(world: Ranks, folder: Path) -> list[Finding]:
@@ -245,22 +237,7 @@ def _storage(world: Ranks, folder: Path) -> list[Finding]:
             write(scratch / "trial.h5", world, Snapshot({"kind": "trial"}, {"rows": row}))
             Archive(scratch / "trial.h5", world)
             found = f"written {how} and read back whole, in {folder.absolute()}"
-            return [Finding("file", "ok", found), _locks(world, scratch / "lock")]
+            return [Finding("file", "ok", found)]
     except InputError as error:
         advice = "keep runs in a writable folder, with free space, that all nodes share (--run-dir)"
         return [Finding("file", "problem", str(error), advice)]
-
-
-def _locks(world: Ranks, path: Path) -> Finding:
-    """The root takes a lock, and every rank then tries to take it again."""
-    with ExitStack() as held, warnings.catch_warnings(action="ignore"):
-        world.on_root(lambda: try_lock(held.enter_context(path.open("a"))))
-        intruders = world.sum(int(try_lock(held.enter_context(path.open("a")))))
-    if not intruders:
-        return Finding("locks", "ok", "a run directory here admits one job at a time")
-    return Finding(
-        "locks",
-        "note",
-        "file locks do not hold here, or not between nodes, so two jobs could share a run directory",
-        "never submit one run twice at once, or have locks turned on (Lustre's flock option; on NFS, no nolock)",
-    )

@@ -3,6 +3,7 @@
 import atexit
 import ctypes
 import gc
+import io
 import os
 import signal
 import sys
@@ -59,6 +60,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # At Python's own rate, searches for cycles would take a tenth of the time of the imports.
     gc.set_threshold(20_000)
     _keep_freed_memory()
+    # The name of a file need not be UTF-8, and is printed as it is.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="surrogateescape")
     from mpidict.network.launch import Launch
 
     launch = Launch()

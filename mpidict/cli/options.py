@@ -160,7 +160,7 @@ def add_run(parser: argparse.ArgumentParser) -> None:
         help="checkpoint and exit with status 75 before this many seconds, or [[D-]H:]MM:SS",
     )
     group.add_argument(
-        "--overwrite", action="store_true", help="start afresh, replacing what the run directory holds"
+        "--overwrite", action="store_true", help="start afresh, and replace whatever has an output's name"
     )
     add_json(group)
     add_quiet(group)

@@ -14,18 +14,21 @@ from typing import Any
 from mpidict import __version__
 from mpidict.cli import options
 from mpidict.cli.console import Console
-from mpidict.errors import InputError
+from mpidict.errors import InputError, reporting
 from mpidict.formats.arrays.files import linked_files
 from mpidict.formats.arrays.source import Location
-from mpidict.formats.atomic import check_writable, replacing
-from mpidict.formats.parts import is_zarr, split_name
+from mpidict.formats.parts import split_name
 from mpidict.network.layout_advice import advise
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
+from mpidict.outputs.delivery import Delivery
+from mpidict.outputs.kinds import Output
+from mpidict.outputs.ownership import hashed
+from mpidict.outputs.receipts import Receipts
 from mpidict.store.identity import LINKED, RunIdentity
 from mpidict.store.inputs import InputFiles
 from mpidict.store.reading import Archive
-from mpidict.store.rundir import RunDirectory
+from mpidict.store.rundir import RUNS, RunDirectory
 from mpidict.store.shared_output import is_parallel
 from mpidict.store.snapshot import Snapshot, plain
 from mpidict.tasks.loop import Supervision, run
@@ -55,38 +58,69 @@ class Session:
         inputs = InputFiles(plan.inputs, world, plan.layout.threads)
         identity = RunIdentity(arguments.command, settings, inputs, world)
         label = re.sub(r"[^\w.-]+", "_", plan.label)[:40]
-        path = arguments.run_dir or identity.default_directory(
-            Path("mpidict-runs", f"{arguments.command}-{label}")
-        )
+        path = arguments.run_dir or identity.default_directory(RUNS / f"{arguments.command}-{label}")
         with RunDirectory(path, world) as directory:
-            world.on_root(lambda: _check_outputs(plan, directory, arguments.overwrite))
             stored = (
                 _before_requeue(world, directory, identity) if arguments.overwrite else directory.latest()
             )
             if stored:
                 _check_same_run(stored, identity, path)
-            if stored and stored.path == directory.result:
-                self.console.say(f"{path} holds this run, finished; --overwrite runs it again")
-                if arguments.agents not in (None, agents := stored.values["run"]["summary"]["agents"]):
-                    self.console.warn(
-                        f"this is the result of {agents} agent{'s' * (agents > 1)}; "
-                        f"to run it with {arguments.agents}, pass --overwrite or another --run-dir"
-                    )
-                result: Archive | None = stored
             else:
-                result = self._compute(arguments, plan, directory, identity, stored)
-            if result is None:
-                return STOPPED_EARLY
-            again = result is stored
-            summary = world.on_root(lambda: _delivered(plan, directory)) if again else {}
-            if not summary:
-                entries = plan.deliver(result, directory, world)
-                # Writing to another output than last time may have brought warnings of its own.
-                told = result.values["run"]["summary"]["warnings"] + self.console.collect_warnings()
-                entries = entries | result.values["run"]["summary"] | {"warnings": list(dict.fromkeys(told))}
-                summary = world.on_root(lambda: _record_delivery(plan, directory, entries))
-        self.console.summary(summary | {"resumed": True} if again else summary)
+                # A time limit leaves no room for taking them on the way.
+                inputs.take_checksums(urgent=arguments.time_limit is not None)
+            own = [
+                Output(path / name)
+                for name in (*plan.by_products, directory.report.name, directory.summary.name)
+            ]
+            world.on_root(lambda: _check_apart(plan, inputs, [*directory.states, *(one.path for one in own)]))
+            receipts, is_finished = Receipts(path), bool(stored and stored.path == directory.result)
+            content = hashed(sorted((inputs.stamps | inputs.checksums).items()), plan.identity)
+            with Delivery([*plan.outputs, *own], inputs, receipts, content, world) as delivery:
+                if arguments.overwrite:
+                    delivery.allow([*plan.outputs, *own])
+                elif is_finished and not world.on_root(lambda: bool(receipts.own)):
+                    # With no receipts, as from an earlier release, its outputs are known by writing them again.
+                    delivery.allow(own)
+                else:
+                    delivery.check()
+                if stored and is_finished:
+                    self._say_finished(arguments, stored)
+                result = (
+                    stored if is_finished else self._compute(arguments, plan, directory, identity, stored)
+                )
+                if result is None:
+                    return STOPPED_EARLY
+                summary = self._deliver(plan, directory, delivery, result)
+        self.console.summary(summary | {"resumed": True} if is_finished else summary)
         return 0
+
+    def _say_finished(self, arguments: argparse.Namespace, result: Archive) -> None:
+        self.console.say(f"{result.path.parent} holds this run, finished; --overwrite runs it again")
+        if arguments.agents not in (None, agents := result.values["run"]["summary"]["agents"]):
+            self.console.warn(
+                f"this is the result of {agents} agent{'s' * (agents > 1)}; "
+                f"to run it with {arguments.agents}, pass --overwrite or another --run-dir"
+            )
+
+    def _deliver(
+        self, plan: Plan, directory: RunDirectory, delivery: Delivery, result: Archive
+    ) -> dict[str, Any]:
+        """Write the outputs unless they are there already, and return the summary."""
+        stored = result.values["run"]["summary"]
+        # Outputs may name the inputs, and the summary names the outputs.
+        names = [str(one) for some in (*plan.inputs.values(), plan.outputs, [directory.path]) for one in some]
+        key = hashed(stored, names)
+        if not delivery.is_current(key):
+            with delivery.writing(key):
+                entries = plan.deliver(result, directory, delivery) | stored
+                # Writing to another output than last time may have brought warnings of its own.
+                entries["warnings"] = list(
+                    dict.fromkeys(stored["warnings"] + self.console.collect_warnings())
+                )
+                outputs = [str(output.holder) for output in plan.outputs]
+                entries |= {"finished": True, "outputs": outputs, "run_dir": str(directory.path)}
+                self.world.on_root(lambda: _write_summary(delivery.staged(directory.summary), entries))
+        return self.world.on_root(lambda: json.loads(directory.summary.read_text()))
 
     def _compute(
         self,
@@ -99,8 +133,8 @@ class Session:
         """The stored result, or None if the run was stopped first."""
         world, console = self.world, self.console
         earlier = stored.values["run"]["summary"] if stored else {}
-        # A time limit leaves no room for taking them on the way.
-        identity.inputs.take_checksums(urgent=stored is not None or arguments.time_limit is not None)
+        if stored:
+            identity.inputs.take_checksums()
         workload = plan.open(directory, stored)
         with Network(world, plan.layout, workload.footprint) as network:
             job = workload.job(network)
@@ -153,6 +187,7 @@ class Session:
             def checkpoint() -> None:
                 nonlocal saving
                 began = time.monotonic()
+                identity.inputs.check_unchanged()
                 directory.save_checkpoint(snapshot())
                 saving += time.monotonic() - began
 
@@ -168,7 +203,6 @@ class Session:
                 identity.inputs.take_checksums,
             )
             if run(job, supervision):
-                identity.inputs.warn_if_changed()
                 checkpoint()
                 return directory.save_result(snapshot())
             console.say(
@@ -192,43 +226,21 @@ def _linked(plan: Plan, arguments: argparse.Namespace) -> list[Path]:
     return sorted({file for location in locations for file in linked_files(location)})
 
 
-def _record_delivery(plan: Plan, directory: RunDirectory, entries: dict[str, Any]) -> dict[str, Any]:
-    """Write the summary, and a receipt by which the next invocation knows that the products are intact."""
-    summary = entries | {
-        "finished": True,
-        "outputs": list(map(str, plan.outputs)),
-        "run_dir": str(directory.path),
-    }
+def _write_summary(path: Path, entries: dict[str, Any]) -> None:
     # JSON has no word for infinity or NaN.
-    summary = json.loads(json.dumps(summary, default=plain), parse_constant=lambda _: None)
-    for path, content in (
-        (directory.summary, lambda: summary),
-        (directory.receipt, lambda: _stamps(plan, directory)),
-    ):
-        with replacing(path) as scratch:
-            scratch.write_text(json.dumps(content(), indent=2) + "\n")
-    return summary
+    summary = json.loads(json.dumps(entries, default=plain), parse_constant=lambda _: None)
+    with reporting(path):
+        path.write_text(json.dumps(summary, indent=2) + "\n")
 
 
-def _check_outputs(plan: Plan, directory: RunDirectory, overwrite: bool) -> None:
-    inputs = {path.resolve() for paths in plan.inputs.values() for path in paths}
-    own = {
-        path.resolve() for path in (*directory.files, *(directory.path / name for name in plan.by_products))
-    }
-    for path in inputs & own:
+def _check_apart(plan: Plan, inputs: InputFiles, own_files: list[Path]) -> None:
+    """Refuse an input or an output that is one of the run directory's `own_files`."""
+    own = {path.resolve() for path in own_files}
+    for path in inputs.named & own:
         raise InputError(f"{path} is an input, and the run would replace it; name another --run-dir")
     for output in plan.outputs:
-        if output.resolve() in own:
-            raise InputError(f"the run directory keeps its own {output.name}; name another output")
-        if not overwrite and (output.resolve() in inputs or _shares_a_store(output.resolve(), inputs)):
-            raise InputError(f"the output {output} is also an input; name another, or pass --overwrite")
-        check_writable(output)
-
-
-def _shares_a_store(output: Path, inputs: set[Path]) -> bool:
-    """Whether the `output` is a Zarr store with an input in it, or lies in a store that is an input."""
-    holds_an_input = is_zarr(output) and any(path.is_relative_to(output) for path in inputs)
-    return holds_an_input or any(is_zarr(folder) for folder in inputs.intersection(output.parents))
+        if output.target in own:
+            raise InputError(f"the run directory keeps its own {output.path.name}; name another output")
 
 
 def _before_requeue(world: Ranks, directory: RunDirectory, identity: RunIdentity) -> Archive | None:
@@ -252,21 +264,3 @@ def _check_same_run(stored: Archive, identity: RunIdentity, path: Path) -> None:
         raise InputError(
             f"{path} holds another run: {'; '.join(found)}. Name another --run-dir, or pass --overwrite to replace it"
         )
-
-
-def _stamps(plan: Plan, directory: RunDirectory) -> dict[str, list[int] | None]:
-    def stamp(path: Path) -> list[int] | None:
-        return [path.stat().st_size, path.stat().st_mtime_ns] if path.exists() else None
-
-    by_products = (directory.path / name for name in plan.by_products)
-    products = (*plan.outputs, *by_products, directory.result, directory.report, directory.summary)
-    return {str(path.resolve()): stamp(path) for path in products}
-
-
-def _delivered(plan: Plan, directory: RunDirectory) -> dict[str, Any]:
-    """The summary, if all the products are still as they were delivered; else nothing."""
-    try:
-        intact = json.loads(directory.receipt.read_text()) == _stamps(plan, directory)
-        return json.loads(directory.summary.read_text()) if intact else {}
-    except (OSError, ValueError):
-        return {}

@@ -1,6 +1,7 @@
 """The file systems that a process sees, as Linux lists them."""
 
 import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,7 +9,6 @@ from typing import NamedTuple
 class Mount(NamedTuple):
     """`root` is the folder of the file system that shows at `point`, and `kind` is its type, such as "ext4"."""
 
-    device: int
     root: str
     point: str
     kind: str
@@ -25,6 +25,6 @@ def mounts(process: Path = Path("/proc/self")) -> list[Mount]:
 
 
 def _parse(fields: list[str]) -> Mount:
-    major, minor = map(int, fields[2].split(":"))
-    kind = fields[fields.index("-") + 1]
-    return Mount(os.makedev(major, minor), fields[3], fields[4], kind, fields[-1].split(","))
+    # Spaces and the like are written as a backslash and three octal digits.
+    root, point = (re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), field) for field in fields[3:5])
+    return Mount(root, point, fields[fields.index("-") + 1], fields[-1].split(","))

@@ -6,19 +6,20 @@ Inputs count by a checksum of all their bytes, which ranks and threads share out
 
 import hashlib
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
+from functools import partial
 from io import BufferedReader
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import xxhash
 
 from mpidict.errors import InputError
+from mpidict.network.mounts import mounts
 from mpidict.network.ranks import Ranks
 from mpidict.network.workers import Workers, cores_per_rank
-from mpidict.store.visibility import node_local_devices, reach
+from mpidict.store.visibility import is_node_local, reach
 
 _CHUNK = 2**24  # bytes; the unit of work, and part of the file format
 _READ = 2**20  # bytes; few enough to be hashed from the processor's cache
@@ -27,7 +28,7 @@ _CLOCK_SKEW = 5 * 10**9  # nanoseconds by which the clocks of two file servers m
 _RELEASED_WHOLE, _RELEASED_END = 2**30, 2**24
 
 
-class _Status(NamedTuple):
+class Status(NamedTuple):
     """No program can set the time of the last change of status, so it shows an edit that restored the other."""
 
     size: int
@@ -36,7 +37,7 @@ class _Status(NamedTuple):
     inode: int
 
     @classmethod
-    def of(cls, found: os.stat_result) -> "_Status":
+    def of(cls, found: os.stat_result) -> "Status":
         return cls(found.st_size, found.st_mtime_ns, found.st_ctime_ns, found.st_ino)
 
 
@@ -45,7 +46,7 @@ class _File(NamedTuple):
 
     path: Path
     name: bytes
-    status: _Status
+    status: Status
 
 
 class InputFiles:
@@ -54,16 +55,19 @@ class InputFiles:
     Attributes
     ----------
     stamps, checksums : by role; the latter only of those taken so far.
+    named : the files and folders that were given, without any links in their paths.
+    threads : how many threads of each rank read them.
     large : whether any file is more than one chunk.
     """
 
     def __init__(
         self, inputs: Mapping[str, Sequence[Path]], ranks: Ranks, threads: int | None = None
     ) -> None:
-        self._ranks = ranks
+        self._ranks, self._paths = ranks, inputs
+        self.named = ranks.on_root(lambda: {path.resolve() for paths in inputs.values() for path in paths})
         self._files = ranks.on_root(lambda: {role: _list(paths) for role, paths in inputs.items() if paths})
         with closing(ranks.on_node()) as node:
-            self._threads = threads or cores_per_rank(node)
+            self.threads = threads or cores_per_rank(node)
             seen = {role: self._seen_by_others(files, node) for role, files in self._files.items()}
         self._copied = {role for role, others in seen.items() if others}
         self.stamps = {
@@ -98,12 +102,15 @@ class InputFiles:
                 raise InputError(f"{path} was changed or touched as the run began; run the command again")
             self._checksum(role)
 
-    def warn_if_changed(self) -> None:
-        """A job that reads as it goes may then have read some of each version. Touching alone is harmless."""
-        for role in self._files:
-            with suppress(InputError):  # a file may be removed once it has been read
-                if (path := self._touched(role)) and self._hash(role) != self.checksums.get(role):
-                    warnings.warn(f"{path} changed while the run was using it", stacklevel=1)
+    def check_unchanged(self) -> None:
+        """Refuse to keep work that may have read parts of two versions of an input. Touching alone is harmless."""
+        for role, before in self._files.items():
+            if not (path := self._touched(role)):
+                continue
+            self._files[role] = self._ranks.on_root(partial(_list, self._paths[role]))
+            is_alike = [file.name for file in before] == [file.name for file in self._files[role]]
+            if not (is_alike and role in self.checksums and self._hash(role) == self.checksums[role]):
+                raise InputError(f"{path} changed while the run was using it; run the command again")
 
     def are_older(self, role: str, path: Path) -> bool:
         """Whether none of the files has been modified since the one at `path` was."""
@@ -120,26 +127,31 @@ class InputFiles:
             self._released[role] = _combine(files, digests)
         return self._released[role]
 
-    def _seen_by_others(self, files: list[_File], node: Ranks) -> list[tuple[int, _Status]]:
+    def _seen_by_others(self, files: list[_File], node: Ranks) -> list[tuple[int, Status]]:
         """Refuse files that some node lacks. Where nodes have copies of their own, returns what they see."""
 
-        def look() -> list[tuple[int, _Status]]:
+        def look() -> list[tuple[int, Status]]:
             indices = range(node.rank % max(1, len(files)), len(files), node.size)
             seen = [(index, reach(files[index].path, self._ranks)) for index in indices]
             # Copies that were written at once to empty disks can have the same status, so the disk counts too.
-            local = node_local_devices() if node.size < self._ranks.size else set()
+            table = mounts() if node.size < self._ranks.size else []
             return [
-                (index, _Status.of(found))
+                (index, Status.of(found))
                 for index, found in seen
-                if _Status.of(found) != files[index].status or found.st_dev in local
+                if Status.of(found) != files[index].status or is_node_local(files[index].path, table)
             ]
 
         others = self._ranks.raise_collectively(look) if self._ranks.size > 1 else []
         return sorted(set().union(*self._ranks.allgather(others)))
 
     def _touched(self, role: str) -> Path | None:
-        files = self._files[role]
-        return self._ranks.on_root(lambda: next((f.path for f in files if _status(f.path) != f.status), None))
+        """A file that has come, gone or changed its status since the files were listed, if any has."""
+
+        def look() -> Path | None:
+            differing = set(self._files[role]).symmetric_difference(_list(self._paths[role]))
+            return min((file.path for file in differing), default=None)
+
+        return self._ranks.on_root(look)
 
     def _checksum(self, role: str) -> str:
         if role not in self.checksums:
@@ -148,14 +160,12 @@ class InputFiles:
 
     def _hash(self, role: str) -> str:
         files = self._files[role]
-        counts = [max(1, -(-file.status.size // _CHUNK)) for file in files]
-        chunks = [
-            (f, n, n == count - 1) for f, count in zip(files, counts, strict=True) for n in range(count)
-        ]
+        cut = [chunks_of(file.status.size) for file in files]
+        chunks = [(file, *chunk) for file, own in zip(files, cut, strict=True) for chunk in own]
         # Each node checks its own copies in full.
         with closing(self._ranks.on_node()) as node:
             digests = iter(self._share(node if role in self._copied else self._ranks, _chunk_digest, chunks))
-        parts = [b"".join(next(digests) for _ in range(count)) for count in counts]
+        parts = [b"".join(next(digests) for _ in own) for own in cut]
         checksum = _combine(files, parts)
         if len(set(self._ranks.allgather(checksum))) > 1:
             where = (
@@ -165,7 +175,7 @@ class InputFiles:
         return checksum
 
     def _share(self, group: Ranks, digest: Callable[..., bytes], items: Sequence[tuple]) -> list[bytes]:
-        with closing(Workers(self._threads)) as workers:
+        with closing(Workers(self.threads)) as workers:
             mine = self._ranks.raise_collectively(
                 lambda: workers.each(lambda item: digest(*item), items[group.share(len(items))])
             )
@@ -176,20 +186,26 @@ def _list(paths: Sequence[Path]) -> list[_File]:
     files = []
     for path in paths:
         if path.is_dir():
-            for file in sorted(path.rglob("*")):
-                name = file.relative_to(path)
-                if file.is_file() and not any(part.startswith(".") for part in name.parts):
-                    files.append(_File(file, os.fsencode(name), _status(file)))
+            files += [
+                _File(file, os.fsencode(file.relative_to(path)), _status(file)) for file in _files_in(path)
+            ]
         else:
             files.append(_File(path, b"", _status(path)))
     return files
 
 
-def _status(path: Path) -> _Status:
+def _files_in(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """All that is not hidden, in order. Linked folders count, since Zarr follows them, unless they lead in a circle."""
+    if (real := folder.resolve()) not in above:
+        for path in sorted(folder.glob("[!.]*")):
+            yield from _files_in(path, (*above, real)) if path.is_dir() else [path] * path.is_file()
+
+
+def _status(path: Path) -> Status:
     if os.path.exists(path) and not path.is_file():
         raise InputError(f"cannot read {path}: it is not a regular file")
     with _reading(path) as file:
-        return _Status.of(os.fstat(file.fileno()))
+        return Status.of(os.fstat(file.fileno()))
 
 
 @contextmanager
@@ -207,14 +223,25 @@ def _combine(files: list[_File], digests: list[bytes]) -> str:
     ).hexdigest()
 
 
-def _chunk_digest(file: _File, index: int, last: bool) -> bytes:
-    """A file of one chunk has its SHA-256, so that small inputs keep the checksums that they always had."""
-    digest = hashlib.sha256() if last and not index else xxhash.xxh3_128()
+def chunks_of(size: int) -> list[tuple[int, bool]]:
+    """The index of each chunk of a file of so many bytes, and whether it is the last."""
+    count = max(1, -(-size // _CHUNK))
+    return [(index, index == count - 1) for index in range(count)]
+
+
+def _chunk_digest(file: _File, index: int, is_last: bool) -> bytes:
+    """The digests are part of the file format, in which a file of one chunk has its SHA-256."""
+    return hash_chunk(
+        file.path, index, is_last, hashlib.sha256() if is_last and not index else xxhash.xxh3_128()
+    )
+
+
+def hash_chunk(path: Path, index: int, is_last: bool, digest: Any) -> bytes:
     buffer = memoryview(bytearray(min(_READ, _CHUNK)))
-    with _reading(file.path) as stream:
+    with _reading(path) as stream:
         stream.seek(index * _CHUNK)
         # The last chunk runs to the end of the file, which may be a longer copy.
-        while (last or stream.tell() < (index + 1) * _CHUNK) and (count := stream.readinto(buffer)):
+        while (is_last or stream.tell() < (index + 1) * _CHUNK) and (count := stream.readinto(buffer)):
             digest.update(buffer[:count])
     return digest.digest()
 

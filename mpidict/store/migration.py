@@ -39,6 +39,18 @@ def migrated(values: Values, version: int) -> Values:
     return values
 
 
+def released_outputs(receipt: Values, written: int, kind: str) -> dict[str, int]:
+    """The outputs that a run of that `kind` may replace unless they have changed since its `receipt` was `written`.
+
+    A receipt of version 1 lists their paths with no checksums. It does not say whether `denoise` wrote the whole of an
+    HDF5 file, or one dataset among the user's.
+    """
+    may_be_shared = (
+        (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx", ".nexus", ".nc") if kind == "denoise" else ()
+    )
+    return {path: written for path in receipt if not path.lower().endswith(may_be_shared)}
+
+
 def _run(run: Values) -> Values:
     """Release 0.1 took no stamps, and took checksums of another kind."""
     return {"stamps": None, "records_links": "linked" in run["identity"]["inputs"]} | run

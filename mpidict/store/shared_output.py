@@ -6,11 +6,10 @@ that could fail on one rank for want of room. The ranks fill in their own blocks
 
 import errno
 import os
-import re
 import secrets
 import shutil
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -18,8 +17,9 @@ from typing import Any, Self, TypeVar
 import h5py
 import numpy as np
 
-from mpidict.errors import InputError
+from mpidict.errors import reporting
 from mpidict.network.ranks import Ranks
+from mpidict.store.access import keep_access
 from mpidict.store.snapshot import as_bytes
 from mpidict.store.visibility import check_shared
 
@@ -36,19 +36,36 @@ def is_parallel(ranks: Ranks) -> bool:
 
 
 class SharedFile:
-    """A file that this rank has open, as the others do. Any of its threads may write to it."""
+    """A file that this rank has open, as the others do. Any of its threads may write to it.
 
-    def __init__(self, descriptor: int) -> None:
-        self._descriptor = descriptor
+    If Linux's NFS client has the whole of a page in its cache, it sends all of it for a write to a part, and so undoes
+    what another node wrote there. It reads no page of a file that is open only for writing, and those that the node has
+    from laying the file out are dropped first.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._descriptor = os.open(path, os.O_WRONLY)
+        self.sync()
+        self._drop_from_cache(0, 0)
+
+    def sync(self) -> None:
+        os.fsync(self._descriptor)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
 
     def write(self, position: int, array: np.ndarray) -> None:
         rest, stop = as_bytes(array).data, position + array.nbytes
         while rest.nbytes:
             rest = rest[os.pwrite(self._descriptor, rest, stop - rest.nbytes) :]
-        if array.nbytes >= _WORTH_FLUSHING and hasattr(os, "posix_fadvise"):
+        if array.nbytes >= _WORTH_FLUSHING:
             # Linux then starts writing it out, so that the disk works meanwhile and not only at the final fsync.
-            with suppress(OSError):
-                os.posix_fadvise(self._descriptor, position, array.nbytes, os.POSIX_FADV_DONTNEED)
+            self._drop_from_cache(position, array.nbytes)
+
+    def _drop_from_cache(self, position: int, size: int) -> None:
+        """A `size` of 0 reaches to the end of the file."""
+        with suppress(OSError, AttributeError):  # Not every system has the call.
+            os.posix_fadvise(self._descriptor, position, size, os.POSIX_FADV_DONTNEED)
 
 
 class SharedOutput:
@@ -61,7 +78,7 @@ class SharedOutput:
         self._path, self._ranks = path, ranks
         self._publish = publish or partial(replace_file, path=path)
         # The name has never been used, since the ranks of a killed job may still be writing, or have left MPI's locks.
-        self._scratch = ranks.broadcast(path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL}"))
+        self._scratch = ranks.broadcast(path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}{PARTIAL}"))
 
     def __enter__(self) -> Self:
         return self
@@ -72,7 +89,7 @@ class SharedOutput:
                 self.on_root(self._publish)
         finally:
             if self._ranks.is_root:
-                remove(self._scratch)
+                _remove(self._scratch)
 
     def on_root(self, work: Callable[[Path], T]) -> T:
         """The root does its `work` on the scratch name, and all ranks get the result."""
@@ -93,9 +110,9 @@ class SharedOutput:
         """As `on_each`, for work that writes plain bytes."""
 
         def own_part(scratch: Path) -> T:
-            with scratch.open("r+b", buffering=0) as file:
-                result = work(SharedFile(file.fileno()))
-                os.fsync(file.fileno())
+            with closing(SharedFile(scratch)) as file:
+                result = work(file)
+                file.sync()
             return result
 
         return self.on_each(own_part)
@@ -127,29 +144,20 @@ class SharedOutput:
 def replace_file(scratch: Path, path: Path, previous: Path | None = None) -> None:
     """The file that was at `path`, if any, is kept as `previous` if that is given."""
     sync(scratch)
-    if previous and path.exists():
-        path.replace(previous)
+    if path.exists():
+        keep_access(scratch, path)
+        if previous:
+            path.replace(previous)
     scratch.replace(path)
     sync(path.parent)
 
 
-def remove(path: Path) -> None:
+def _remove(path: Path) -> None:
     """Remove a file or a folder, if it is there."""
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     elif path.exists():
         path.unlink()
-
-
-@contextmanager
-def reporting(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        found = re.search(r"errno = (\d+)", str(error))
-        number = getattr(error, "errno", None) or (found and int(found[1]))
-        cause = os.strerror(number) if number else str(error)
-        raise InputError(f"cannot write {path}: {cause}. What was saved before is untouched") from error
 
 
 def reserve(path: Path, size: int) -> None:

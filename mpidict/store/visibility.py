@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from mpidict.errors import InputError
-from mpidict.network.mounts import mounts
+from mpidict.network.mounts import Mount
 from mpidict.network.ranks import Ranks
 
 _PATIENCE = 2.0  # seconds for a new file to show on another node
@@ -42,6 +42,12 @@ def reach(path: Path, ranks: Ranks, what: str | None = None, writing: bool = Fal
         time.sleep(0.1)
 
 
-def node_local_devices() -> set[int]:
-    """The devices of the file systems that only this node can have mounted, as far as Linux lists them."""
-    return {mount.device for mount in mounts() if mount.kind in _NODE_LOCAL}
+def is_node_local(path: Path, mounts: list[Mount]) -> bool:
+    """Whether only this node can have mounted the file system of `path`.
+
+    That is found by the path, since btrfs gives its files other device numbers than its mounts.
+    """
+    real = path.resolve() if mounts else path
+    # Of two mounts at one point, the later hides the earlier.
+    above = [mount for mount in reversed(mounts) if real.is_relative_to(mount.point)]
+    return bool(above) and max(above, key=lambda mount: len(mount.point)).kind in _NODE_LOCAL

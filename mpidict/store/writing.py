@@ -33,6 +33,8 @@ def write(path: Path, ranks: Ranks, snapshot: Snapshot, previous: Path | None = 
         for name in names[ranks.rank]:
             _write_rows(file[name], rows[name].start, rows[name].data)
 
+    # A link keeps leading to the file.
+    path = path.resolve() if path.is_symlink() else path
     with SharedOutput(path, ranks, partial(replace_file, path=path, previous=previous)) as output:
         names = output.lay_out(lambda scratch: _lay_out(scratch, snapshot, offers))
         output.fill_hdf5(write_own, [rank for rank, own in enumerate(names) if own])
@@ -83,7 +85,7 @@ def write_blocks(
         with h5py.File(scratch, "r+", libver=("v108", "v108"), locking=False) as file:
             _label(file, metadata)
 
-    with SharedOutput(path.resolve(), ranks) as output:
+    with SharedOutput(path, ranks) as output:
         output.lay_out(lay_out)
         output.fill_hdf5(write_own, range(ranks.size))
         parts = ranks.gather(Checksum.joined(checksums))

@@ -8,7 +8,8 @@ from typing import Any
 from mpidict.errors import InputError
 from mpidict.network.layout import Footprint, Layout
 from mpidict.network.network import Network
-from mpidict.network.ranks import Ranks
+from mpidict.outputs.delivery import Delivery
+from mpidict.outputs.kinds import Output
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
 from mpidict.tasks.loop import Job
@@ -38,27 +39,29 @@ class Plan:
     outputs : the user's files that `deliver` writes.
     layout : as asked for; the network settles it for the workload.
     open : reads what the layout depends on, given any checkpoint that the job will restore. Collective.
-    deliver : writes `outputs` and the report from the stored result. Collective; on the root it returns
-        the command's entries of the summary.
+    deliver : writes `outputs` and the report from the stored result, each where the delivery has staged it.
+        Collective; on the root it returns the command's entries of the summary.
     identity : anything else that identifies the run, such as the number of agents where they own the data.
     by_products : names of the other files that `deliver` leaves in the run directory.
     """
 
     label: str
     inputs: Mapping[str, Sequence[Path]]
-    outputs: Sequence[Path]
+    outputs: Sequence[Output]
     layout: Layout
     open: Callable[[RunDirectory, Archive | None], Workload]
-    deliver: Callable[[Archive, RunDirectory, Ranks], dict[str, Any]]
+    deliver: Callable[[Archive, RunDirectory, Delivery], dict[str, Any]]
     identity: Mapping[str, Any] = field(default_factory=dict)
     by_products: Sequence[str] = ()
 
 
 def delivered_by_root(
-    deliver: Callable[[Archive, RunDirectory], dict[str, Any]],
-) -> Callable[[Archive, RunDirectory, Ranks], dict[str, Any]]:
+    deliver: Callable[[Archive, RunDirectory, Delivery], dict[str, Any]],
+) -> Callable[[Archive, RunDirectory, Delivery], dict[str, Any]]:
     """For products too small to be worth sharing out."""
-    return lambda result, directory, world: world.on_root(lambda: deliver(result, directory))
+    return lambda result, directory, delivery: delivery.world.on_root(
+        lambda: deliver(result, directory, delivery)
+    )
 
 
 def model_output(output: Path | None, name: str) -> Path:

@@ -178,18 +178,18 @@ def test_a_rank_receives_and_keeps_only_its_agents_samples(command, tmp_path):
     sent = np.array([rank["predict"]["sent"] for rank in ranks]) / rows.nbytes
     np.testing.assert_allclose(sent, [0.75, 0, 0, 0], atol=0.02)
     for model, data, shared in (("table.h5", "rows.npy", "rows.csv"), ("images.h5", "grain", "grain.csv")):
-        command(f"predict {model} {data} -o alone.csv")
+        command(f"predict {model} {data} -o alone.csv --overwrite")
         assert rows_of(shared) == rows_of("alone.csv")
 
 
 @pytest.mark.parametrize(
     ("line", "module", "function", "ranks", "victim"),
     [
-        ("predict plants-model.h5 plants.csv", "formats.tables.delimited", "_written", None, 0),
-        ("predict plants-model.h5 plants.csv", "formats.tables.delimited", "_written", 2, 0),
-        ("predict plants-model.h5 plants.csv", "tasks.classify.prediction", "_outputs", 2, 1),
+        ("predict plants-model.h5 plants.csv --overwrite", "formats.tables.delimited", "_written", None, 0),
+        ("predict plants-model.h5 plants.csv --overwrite", "formats.tables.delimited", "_written", 2, 0),
+        ("predict plants-model.h5 plants.csv --overwrite", "tasks.classify.prediction", "_outputs", 2, 1),
         ("info plants-model.h5", "cli.info", "_facts", None, 0),
-        ("doctor", "cli.doctor", "_locks", 1, 0),
+        ("doctor", "cli.doctor", "Archive", 1, 0),
     ],
 )
 def test_one_ctrl_c_ends_a_command_without_checkpoints(tmp_path, line, module, function, ranks, victim):
@@ -224,7 +224,7 @@ def test_one_ctrl_c_ends_a_command_without_checkpoints(tmp_path, line, module, f
         done = launching.finish(process, 30)
     assert done.returncode != 0 if ranks else done.returncode == -signal.SIGINT
     assert "Traceback" not in done.stderr
-    assert set(tmp_path.iterdir()) == before
+    assert set(tmp_path.iterdir()) - {tmp_path / "mpidict-runs"} == before
     assert (tmp_path / "plants-predictions.csv").read_text() == "earlier"
 
 

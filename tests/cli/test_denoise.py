@@ -177,7 +177,7 @@ DEALT = """
     from mpidict.tasks.denoise.blocks import tiling
     from tests.restarting import contents, invoke
 
-    tiling.TILE, report.draw_report, scheduler._LONGEST_STEP = 40, lambda *_: None, 0
+    tiling.TILE, report.draw_report, scheduler._LONGEST_STEP = 40, lambda path, *_: path.touch(), 0
     world = Ranks(MPI.COMM_WORLD)
     first = {size: world.split(int(world.rank < size)) for size in (1, 2, 4)}
 

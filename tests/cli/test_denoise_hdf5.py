@@ -90,12 +90,12 @@ def test_two_ranks_leave_the_raw_data_alone_too():
 def test_linked_files_count_towards_the_run_and_a_missing_one_is_named():
     write_nexus("external")
     run("scan.nxs", RESUMABLE)
+    with pytest.raises(InputError, match="also an input"):
+        run("scan.nxs -o frames.h5", RESUMABLE)
     with h5py.File("frames.h5", "r+") as file:
         file["scan/camera/data"][0, 0, 0] += 1
     with pytest.raises(InputError, match=r"input \(linked\) has changed"):
         run("scan.nxs", RESUMABLE)
-    with pytest.raises(InputError, match="also an input"):
-        run("scan.nxs -o frames.h5", RESUMABLE)
     Path("frames.h5").unlink()
     with pytest.raises(InputError, match=r"frames\.h5, which is not there"):
         run("scan.nxs")

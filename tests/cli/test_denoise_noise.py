@@ -26,7 +26,7 @@ draw_report = report.draw_report
 @pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(report, "draw_report", lambda *_: None)
+    monkeypatch.setattr(report, "draw_report", lambda path, *_: path.touch())
 
 
 def run(line):

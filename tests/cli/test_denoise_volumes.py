@@ -272,7 +272,7 @@ SHARED = f"""
     from tests.restarting import invoke
 
     tiling.BLOCK_SAMPLES, output._BOX_SAMPLES, scheduler._LONGEST_STEP = 1, 3000, 0
-    report.draw_report = lambda *_: None
+    report.draw_report = lambda path, *_: path.touch()
     world, drivers, opened = Ranks(MPI.COMM_WORLD), set(), h5py.File.__init__
 
     def watched(file, path, mode="r", **options):

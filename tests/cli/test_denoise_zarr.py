@@ -182,7 +182,7 @@ def test_ranks_write_their_own_shards_and_a_kill_while_writing_leaves_no_store(t
                     pathlib.Path("killed").touch()
                     os.kill(os.getpid(), 9)
 
-            slabs, tiling.BLOCK_SAMPLES, report.draw_report = output.slabs, 1, lambda *_: None
+            slabs, tiling.BLOCK_SAMPLES, report.draw_report = output.slabs, 1, lambda path, *_: path.touch()
             zarr.Array.__setitem__, output.slabs = write, lambda shape, chunk: slabs(shape, chunk, 1)
     """
     line, variables = ["denoise", "a.zarr", *RESUMABLE.split(), "--replicas", 2], injected(tmp_path, source)

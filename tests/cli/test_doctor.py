@@ -25,7 +25,7 @@ def test_a_sound_installation_passes_and_nothing_is_left_behind(tmp_path, ranks)
     report = launching.summary_of("doctor", ranks=ranks, cwd=tmp_path)
     assert (report["ok"], report["ranks"]) == (True, ranks or 2)
     assert report["parallel_hdf5"] == bool(h5py.get_config().mpi)
-    assert {statuses(report)[name] for name in ("mpi", "launcher", "exchange", "file", "locks")} == {"ok"}
+    assert {statuses(report)[name] for name in ("mpi", "launcher", "exchange", "file")} == {"ok"}
     assert not list(tmp_path.iterdir())
 
 
@@ -55,18 +55,6 @@ def test_a_missing_library_is_a_problem(tmp_path):
     done = launching.mpidict("doctor", "--json", cwd=tmp_path, **without)
     assert done.returncode == 2, done.stderr
     assert "no MPI library can be loaded" in problem(json.loads(done.stdout))["found"]
-
-
-def test_a_file_system_without_locks_is_noted(tmp_path, monkeypatch):
-    def flock(*_):
-        raise OSError(38, "Function not implemented")
-
-    monkeypatch.setattr("fcntl.flock", flock)
-    monkeypatch.setattr("fcntl.lockf", flock)
-    monkeypatch.setattr("mpidict.cli.doctor.library_version", lambda: "An MPI")
-    monkeypatch.setattr("mpidict.cli.doctor.launcher", lambda: ("srun", 1, 0))
-    status, report = invoke(["doctor", "--run-dir", tmp_path])
-    assert (status, statuses(report)["locks"]) == (0, "note")
 
 
 def finding(report, check):

@@ -49,7 +49,7 @@ def commands(world, patch):
         "dictionary.report.draw_coding",
         "bicluster.report.draw_report",
     ):
-        patch.setattr(f"mpidict.tasks.{report}", lambda *_: None)
+        patch.setattr(f"mpidict.tasks.{report}", lambda path, *_: path.touch())
 
     assert run(world, f"{LEARN} --replicas auto", "auto") == ((1, 4), [])
     assert run(world, f"{LEARN} --agents 1", "spare") == ((1, 4), [])

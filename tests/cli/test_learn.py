@@ -54,7 +54,7 @@ def run(tmp_path, monkeypatch, capsys):
 def no_report(monkeypatch):
     """Drawing takes longer than these runs."""
     for name in ("draw_learning", "draw_coding"):
-        monkeypatch.setattr(f"mpidict.tasks.dictionary.report.{name}", lambda *_: None)
+        monkeypatch.setattr(f"mpidict.tasks.dictionary.report.{name}", lambda path, *_: path.touch())
 
 
 def atoms_of(path):

@@ -30,7 +30,7 @@ def runs(tmp_path_factory):
         from mpidict.network.ranks import Ranks
         from tests.restarting import invoke, small_run
 
-        denoise_report.draw_report = learn_report.draw_learning = lambda *_: None  # slow, and not at issue
+        denoise_report.draw_report = learn_report.draw_learning = lambda path, *_: path.touch()
         SparseFilter.cells_at_once = lambda *_: 1
         folder, world = pathlib.Path(sys.argv[1]), Ranks(MPI.COMM_WORLD)
         first = {size: world.split(int(world.rank < size)) for size in (1, 2, 3, 4)}
@@ -181,7 +181,7 @@ def test_overwrite_spares_only_what_the_same_job_saved_before_its_requeue(
 
 
 def test_a_live_job_keeps_others_out_and_a_killed_one_does_not(tmp_path, monkeypatch):
-    monkeypatch.setattr("mpidict.store.rundir._LOCK_PATIENCE", 0.2)
+    monkeypatch.setattr("mpidict.store.claims.PATIENCE", 0.2)
     arguments = small_run(tmp_path, "run", "--checkpoint-every", 0)
     job = launching.start(["-m", "mpidict", *arguments], **holding(tmp_path))
     try:

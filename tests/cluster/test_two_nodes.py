@@ -69,8 +69,8 @@ def test_nodes_may_have_their_own_copies_of_an_input_if_those_are_the_same(
         shutil.copy({str(tmp_path)!r} + "/" + os.uname().nodename, {str(private / "samples.npy")!r})
         if {same_status}:
             # Copies get the same times and inode if they are written at once to empty file systems.
-            from mpidict.store.inputs import _Status
-            _Status.of = classmethod(lambda cls, found: cls(found.st_size, 1, 1, 2))
+            from mpidict.store.inputs import Status
+            Status.of = classmethod(lambda cls, found: cls(found.st_size, 1, 1, 2))
         """,
     )
     line = [

@@ -144,10 +144,16 @@ def test_a_checksum_that_was_put_off_is_not_taken_of_other_contents(run, monkeyp
         run()
 
 
-@pytest.mark.parametrize(("disturb", "warned"), [(edit_unseen, True), (copy_over, False)])
-def test_a_change_during_the_run_is_warned_of(run, monkeypatch, disturb, warned):
-    during_the_run(monkeypatch, disturb)
-    assert any("changed while the run" in text for text in run(stop=False)["warnings"]) == warned
+def test_a_change_during_the_run_is_refused_and_nothing_of_it_is_kept(run, monkeypatch):
+    during_the_run(monkeypatch, edit_unseen)
+    with pytest.raises(InputError, match=r"noisy\.npy changed while the run was using it"):
+        run(stop=False)
+    assert sorted(os.listdir()) == ["mpidict-runs", "noisy.npy"] and not list(Path().glob("**/result.h5"))
+
+
+def test_an_input_that_is_only_copied_over_during_the_run_does_no_harm(run, monkeypatch):
+    during_the_run(monkeypatch, copy_over)
+    assert run(stop=False)["warnings"] == []
 
 
 @pytest.mark.parametrize("whole", [2**30, 2000])

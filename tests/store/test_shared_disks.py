@@ -2,12 +2,12 @@
 
 import errno
 import fcntl
-import functools
 import os
 import shutil
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -16,11 +16,13 @@ from scipy.sparse import csr_array
 
 from mpidict.errors import InputError
 from mpidict.formats.tables.binary import read_array
+from mpidict.network.mounts import mounts
 from mpidict.network.ranks import Ranks
 from mpidict.store import writing
 from mpidict.store.reading import Archive
-from mpidict.store.rundir import RunDirectory
+from mpidict.store.shared_output import SharedOutput
 from mpidict.store.snapshot import RowBlock, Snapshot
+from mpidict.store.visibility import is_node_local
 from tests import launching
 
 ATOMS = np.arange(210.0).reshape(7, 5, 6)
@@ -116,7 +118,7 @@ def another_job(folder, source):
     with subprocess.Popen([sys.executable, "-uc", f"{source}\nprint(); input()"], cwd=folder, **pipes) as job:
         try:
             assert job.stdout.readline()
-            yield
+            yield job
         finally:
             job.kill()
 
@@ -127,42 +129,34 @@ def test_a_file_that_another_program_is_writing_is_not_called_damaged(tmp_path):
         read_array(tmp_path / "busy.h5", None)
 
 
-OURS = "from mpidict.store.rundir import try_lock; assert try_lock(file)"
-HOLDERS = {
-    "on another node of GPFS": f"fcntl.flock = lambda *_: None; {OURS}",
-    "where only flock works": f"fcntl.lockf = lambda *_: os.close(-1); {OURS}",
-    "of the first release": "fcntl.flock(file, fcntl.LOCK_EX)",
-}
+def test_nfs_has_no_page_that_it_could_send_whole(tmp_path, monkeypatch):
+    """Its client reads pages only of a file that is open for reading, and keeps those that were written whole."""
+    calls = []
+
+    def watched(name, real):
+        def call(descriptor, *rest):
+            calls.append((name, fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE, *rest[-3:]))
+            return real(descriptor, *rest)
+
+        return call
+
+    with SharedOutput(tmp_path / "file", Ranks()) as output:
+        output.lay_out(lambda scratch: scratch.write_bytes(b"header and room"))
+        with monkeypatch.context() as patch:
+            for name in ("fsync", "posix_fadvise", "pwrite"):
+                patch.setattr(os, name, watched(name, getattr(os, name)))
+            output.fill(lambda file: file.write(11, np.frombuffer(b"data", np.uint8)))
+    assert [call[:2] for call in calls] == [
+        (name, os.O_WRONLY) for name in ("fsync", "posix_fadvise", "pwrite", "fsync")
+    ]
+    assert calls[1][2:] == (0, 0, os.POSIX_FADV_DONTNEED)
+    assert (tmp_path / "file").read_bytes() == b"header and data"
 
 
-@pytest.mark.parametrize("holder", HOLDERS)
-def test_a_live_job_keeps_its_directory_and_its_partial_files(tmp_path, monkeypatch, holder):
-    monkeypatch.setattr("mpidict.store.rundir._LOCK_PATIENCE", 0)
-    (partial := tmp_path / ".checkpoint.h5.1f.partial").touch()
-    with (
-        another_job(tmp_path, f"import fcntl, os; file = open('.lock', 'a'); {HOLDERS[holder]}"),
-        pytest.raises(InputError, match="in use by another job"),
-        RunDirectory(tmp_path, Ranks()),
-    ):
-        pass
-    assert partial.exists()
-    with RunDirectory(tmp_path, Ranks()):
-        assert not partial.exists()
-
-
-def test_a_job_does_not_lock_itself_out_where_the_two_locks_are_one(tmp_path, monkeypatch):
-    """As on NFS."""
-    held = set()
-
-    def lock(kind, _, operation):
-        if operation == fcntl.LOCK_UN:
-            held.discard(kind)
-        elif held - {kind}:
-            raise OSError(errno.EAGAIN, os.strerror(errno.EAGAIN))
-        else:
-            held.add(kind)
-
-    for kind in ("flock", "lockf"):
-        monkeypatch.setattr(fcntl, kind, functools.partial(lock, kind))
-    with RunDirectory(tmp_path, Ranks()):
-        assert held == {"lockf"}
+def test_a_nodes_own_disk_is_known_by_its_mount_point(tmp_path):
+    lines = ["1 0 0:21 / / rw - nfs server:/ rw", "2 1 0:35 /@ /own\\040disk rw - btrfs /dev/sda rw"]
+    (tmp_path / "mountinfo").write_text(
+        "\n".join([*lines, "3 2 0:22 / /own\\040disk/net rw - nfs server:/a rw"])
+    )
+    paths = ("/own disk/a", "/own disk/net/a", "/own disks/a")
+    assert [is_node_local(Path(path), mounts(tmp_path)) for path in paths] == [True, False, False]

@@ -185,7 +185,13 @@ def fits_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
         own and source.respaced and source.own_metadata
     )
     return ArraySink(
-        NAME, output.path, [SinkArray(axes, shape, encoding, ">")], create, extra_bytes=extra, warnings=lost
+        NAME,
+        output.path,
+        [SinkArray(axes, shape, encoding, ">")],
+        create,
+        extra_bytes=extra,
+        copy_of=own.path if own and extra else None,
+        warnings=lost,
     )
 
 

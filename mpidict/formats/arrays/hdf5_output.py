@@ -76,8 +76,35 @@ def hdf5_sink(sources: Sequence[ArraySource], output: Location) -> ArraySink:
     extra = template.stat().st_size - len(in_place) if template else 0
     leaves_scales = bool(origin and source.own_metadata and not (is_own_file and name == origin.name))
     return ArraySink(
-        NAME, output.path, [array], create, extra_bytes=extra, warnings=source.own_metadata * leaves_scales
+        NAME,
+        output.path,
+        [array],
+        create,
+        extra_bytes=extra,
+        copy_of=origin.path if origin and not output.name else None,
+        warnings=source.own_metadata * leaves_scales,
     )
+
+
+def add_dataset(source: Path, name: str, template: Path, target: Path) -> None:
+    """Write to `target` a copy of the file `template`, with the dataset that has this `name` in the file `source`."""
+    import h5py
+
+    from mpidict.formats.arrays.hdf5_copy import FileCopy, copy_attributes, copy_bytes
+
+    def make(group: Any, key: str) -> Any:
+        group.copy(given[name], key, without_attrs=True)
+        copy_attributes(given[name], group[key], same_file=False)
+        return group[key]
+
+    copy_bytes(template, target)
+    with (
+        open_hdf5(source) as given,
+        open_hdf5(template) as original,
+        h5py.File(target, "r+", locking=False) as file,
+    ):
+        copy = FileCopy(original, file, template.resolve().parent)
+        copy.replace(copy.local_name(name), make)
 
 
 def _bytes_of(origin: Origin) -> range:

@@ -1,6 +1,6 @@
 """A new file for some arrays, which many ranks can fill a box at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -49,10 +49,13 @@ class ArraySink:
     create : writes all but the arrays. For each it returns the offset of its bytes, or the name of its HDF5 dataset.
     write_chunks : for a format that has neither, writes a box of the array with the given number.
     set_statistics : for a format whose header has them, records those of the first array's values.
-    publish : for a sink that is not simply renamed, moves it to where it belongs.
+    finish : for a sink that is not simply renamed, makes its files. It is also given a function that says, for the
+        path of an output, where that is to be written.
     one_process : whether it is encoded whole, so that one process must do all of this.
     holds_floats : whether it stores values as they are. If not, they are scaled from black to white.
     extra_bytes : roughly how much the file holds beside the arrays.
+    copy_of : the file or store whose other contents it copies, if it does.
+    members : the paths of all the arrays in a store that it writes whole.
     warnings : what is lost even though the format is the input's own.
     """
 
@@ -62,10 +65,12 @@ class ArraySink:
     create: Callable[[Path], Sequence[int | str]]
     write_chunks: Callable[[Path, int, Box, np.ndarray], None] | None = None
     set_statistics: Callable[[Path, Statistics], None] | None = None
-    publish: Callable[[Path], None] | None = None
+    finish: Callable[[Path, Callable[[Path], Path]], None] | None = None
     one_process: bool = False
     holds_floats: bool = True
     extra_bytes: int = 0
+    copy_of: Path | None = None
+    members: Collection[str] = ()
     warnings: tuple[str, ...] = ()
 
 

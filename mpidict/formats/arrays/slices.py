@@ -62,10 +62,7 @@ def open_slices(location: Location, open_arrays: Callable[[Location], list[Array
 def slices_sink(
     source: ArraySource, output: Location, write_array: Callable[[ArraySource, Path], None]
 ) -> ArraySink:
-    """Each slice is written like its source.
-
-    They get their names when all are whole, beside whatever the folder holds.
-    """
+    """Each slice is written like its source."""
 
     def create(scratch: Path) -> list[int]:
         scratch.mkdir()
@@ -82,10 +79,9 @@ def slices_sink(
                 scratch / output.slices[number].name,
             )
 
-    def publish(scratch: Path) -> None:
+    def finish(scratch: Path, staged: Callable[[Path], Path]) -> None:
         for new in output.slices:
-            (scratch / new.name).replace(new)
-        scratch.rmdir()
+            (scratch / new.name).replace(staged(new))
 
     array = SinkArray(source.letters, source.shape, source.encoding, chunk=(1, *source.shape[1:]))
-    return ArraySink(NAME, output.slices[0], [array], create, write_chunks, publish=publish)
+    return ArraySink(NAME, output.slices[0], [array], create, write_chunks, finish=finish)

@@ -9,7 +9,6 @@ import shutil
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,6 @@ from mpidict.formats.arrays.zarr_store import (
     dimension_names,
     open_node,
 )
-from mpidict.formats.atomic import replace_folder
 from mpidict.formats.parts import is_zarr
 
 # A new array has chunks with these sides in an image and in a volume, and with a side of 1 along any other axis.
@@ -68,7 +66,7 @@ def _sink(
         with quiet_libraries(), zarr.config.set({"array.write_empty_chunks": (folder / ".zarray").exists()}):
             zarr.open_array(folder, mode="r+")[box] = block
 
-    facts = {"publish": partial(replace_folder, path=path.resolve()), **facts}
+    facts = {"members": set(arrays), **facts}
     return ArraySink(NAME, path, list(arrays.values()), create, write_chunks, **facts)
 
 
@@ -98,7 +96,7 @@ def _copy_of_store(sources: Sequence[ArraySource], path: Path) -> ArraySink:
                 group = zarr.open_group(scratch / image.group, mode="r+", use_consolidated=False)
                 ome_zarr.set_spacing(group, source, image.levels.index(source.header.arrays[0].path))
         if changed:
-            _consolidate_again(scratch)
+            consolidate_again(scratch)
         if (
             len(changed) == len(sources)
             and sources[0].encoding.dtype == np.float32
@@ -106,7 +104,19 @@ def _copy_of_store(sources: Sequence[ArraySource], path: Path) -> ArraySink:
         ):
             xml.write_bytes(re.sub(rb'(<Pixels [^>]*?\bType=")\w+', rb"\1float", xml.read_bytes()))
 
-    return _sink(path, arrays, lay_out, extra_bytes=sum((store / file).stat().st_size for file in kept))
+    extra = sum((store / file).stat().st_size for file in kept)
+    return _sink(path, arrays, lay_out, extra_bytes=extra, copy_of=store, members=arrays_in(store))
+
+
+def arrays_in(store: Path) -> set[str]:
+    """The paths of the arrays in the groups of a `store`. A store that is itself an array has none."""
+    found = set()
+    for folder, subfolders, names in os.walk(store, followlinks=True):
+        metadata = Path(folder, "zarr.json").read_bytes() if "zarr.json" in names else b""
+        if ".zarray" in names or (metadata and json.loads(metadata).get("node_type") == "array"):
+            found.add(Path(folder).relative_to(store).as_posix())
+            subfolders.clear()
+    return found - {"."}
 
 
 def _files_to_copy(store: Path, rewritten: set[str]) -> list[Path]:
@@ -151,18 +161,11 @@ def _one_array(source: ArraySource, output: Location) -> ArraySink:
             zarr.create_group(scratch.joinpath(*inner[:depth]), zarr_format=version)
         _create_array(scratch.joinpath(*inner), source, array, old, version, is_moved=True)
 
-    def publish(scratch: Path) -> None:
-        # Another job may have made the same group meanwhile. Renaming then fails, where replacing would lose its
-        # arrays.
-        (Path.rename if inner else replace_folder)(scratch, top.resolve())
-        _consolidate_again(output.path)
-
     is_beside = bool(origin and top.resolve().is_relative_to(origin.store.resolve()))
     return _sink(
         top,
         {"/".join(inner): array},
         lay_out,
-        publish=publish,
         warnings=source.own_metadata * (not is_beside),
     )
 
@@ -278,7 +281,7 @@ def _is_nan(value: Any) -> bool:
     return isinstance(value, float | np.floating) and math.isnan(value)
 
 
-def _consolidate_again(store: Path) -> None:
+def consolidate_again(store: Path) -> None:
     """Bring a store's summary of its metadata up to date, if it has one."""
     import zarr
 

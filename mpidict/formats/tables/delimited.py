@@ -9,8 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
-from mpidict.errors import InputError
-from mpidict.formats.atomic import check_writable, replacing
+from mpidict.errors import InputError, reporting
 from mpidict.formats.tables.numerals import is_number, is_word
 
 Record = tuple[int, list[str]]  # the line it starts on, and its cells
@@ -137,16 +136,12 @@ def _find_separator(text: str) -> str:
 
 
 def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write UTF-8 CSV, whole or not at all. None and NaN become empty cells.
+    """Write UTF-8 CSV. None and NaN become empty cells.
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front; other text is unchanged.
     """
     path = Path(path)
-    check_writable(path)
-    with (
-        replacing(path) as scratch,
-        scratch.open("w", encoding="utf-8", errors="replace", newline="") as file,
-    ):
+    with reporting(path), path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_written, header))
         writer.writerows(map(_written, row) for row in rows)

@@ -21,8 +21,8 @@ from mpidict.formats.tables.outliers import (
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
+from mpidict.outputs.kinds import Output
 from mpidict.store.reading import Archive
-from mpidict.store.rundir import RunDirectory
 from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.bicluster.clusters import adjusted_rand_index
 from mpidict.tasks.bicluster.initialization import Initialization, cluster_means
@@ -65,11 +65,13 @@ def plan(files: BiclusterFiles, settings: BiclusterSettings, layout: Layout, wor
     return Plan(
         label=table.stem,
         inputs={"table": [table], "labels": [labels] if labels else []},
-        outputs=[clusters, features],
+        outputs=[Output(path, (files.table,)) for path in (clusters, features)],
         layout=settings.layout(layout, world.size),
         open=lambda _, stored: _open_table(files, settings, world, stored),
         deliver=delivered_by_root(
-            lambda result, directory: _deliver(result, directory, table.name, clusters, features)
+            lambda result, directory, delivery: _deliver(
+                result, table.name, *map(delivery.staged, (clusters, features, directory.report))
+            )
         ),
         identity={"table_part": part, "labels_part": labels_part},
     )
@@ -180,7 +182,7 @@ def _shown_features(atoms: np.ndarray) -> np.ndarray:
 
 
 def _deliver(
-    result: Archive, directory: RunDirectory, title: str, clusters_file: Path, features_file: Path
+    result: Archive, title: str, clusters_file: Path, features_file: Path, report_file: Path
 ) -> dict[str, Any]:
     from mpidict.tasks.bicluster.report import draw_report
 
@@ -217,5 +219,5 @@ def _deliver(
         "epochs": len(values["objective"]),
         "objective": values["objective"][-1],
     }
-    draw_report(directory.report, title, result, summary["adjusted_rand_index"])
+    draw_report(report_file, title, result, summary["adjusted_rand_index"])
     return summary

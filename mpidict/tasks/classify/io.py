@@ -13,6 +13,8 @@ from mpidict.network.graphs import Graph
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
+from mpidict.outputs.delivery import Delivery
+from mpidict.outputs.kinds import Output
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
 from mpidict.store.writing import write
@@ -76,7 +78,7 @@ def plan(files: ClassifyFiles, settings: ClassifySettings, layout: Layout, world
     return Plan(
         label=name,
         inputs=inputs,
-        outputs=[output],
+        outputs=[Output(output, (files.train,))],
         layout=layout,
         open=lambda *_: Workload(
             lambda network: ClassifyJob(network, _read_and_scatter(files, settings, network))
@@ -137,12 +139,14 @@ def _read(files: ClassifyFiles, settings: ClassifySettings) -> tuple[Dataset, Da
     )
 
 
-def _deliver(name: str, output: Path, result: Archive, directory: RunDirectory) -> dict[str, Any]:
+def _deliver(
+    name: str, output: Path, result: Archive, directory: RunDirectory, delivery: Delivery
+) -> dict[str, Any]:
     from mpidict.tasks.classify.report import draw_report
 
     predictor = Predictor.from_archive(result)
-    write(output, Ranks(), predictor.snapshot())
-    draw_report(directory.report, name, predictor, result.values)
+    write(delivery.staged(output), Ranks(), predictor.snapshot())
+    draw_report(delivery.staged(directory.report), name, predictor, result.values)
     return _summary(predictor, result.values)
 
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from mpidict.errors import InputError
 from mpidict.formats.arrays.files import find_images
-from mpidict.formats.atomic import check_writable
-from mpidict.formats.parts import is_folder_of_files, listed, split_name
+from mpidict.formats.parts import is_folder_of_files, listed
 from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
 from mpidict.formats.tables.delimited import write_csv
 from mpidict.formats.tables.labels import match_labels
@@ -21,7 +20,6 @@ from mpidict.store.reading import Archive
 from mpidict.tasks.classify.predictor import Predictor
 from mpidict.tasks.classify.tables import TableFile, parse_labels, read_matching_table
 from mpidict.tasks.classify.textures import find_classes, read_grey, tile_grid
-from mpidict.tasks.plan import csv_output
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,6 @@ class PredictFiles:
 
     model: Path
     data: Path
-    output: Path | None = None
     labels: Path | None = None
     encoding: str | None = None
     options: TableOptions = AUTOMATIC
@@ -45,15 +42,8 @@ class _Queries:
     labels: np.ndarray | None
 
 
-def predict(files: PredictFiles, world: Ranks) -> dict[str, Any]:
-    """Collective. Writes the predictions, and returns the command's entries of the summary."""
-    data = split_name(files.data)[0]
-    output = csv_output(files.output, data.resolve().stem, "predictions")
-    if output.resolve() in [
-        split_name(path)[0].resolve() for path in (files.model, data, files.labels) if path
-    ]:
-        raise InputError(f"the output {output} is also an input; name another")
-    world.on_root(lambda: check_writable(output))
+def predict(files: PredictFiles, output: Path, world: Ranks) -> dict[str, Any]:
+    """Collective. Writes the predictions to `output`, and returns the command's entries of the summary."""
     predictor = Predictor.from_archive(Archive(files.model, world))
     read, apply = (_list_images, _predict_images) if predictor.tile else (_read_rows, _predict_rows)
     queries = world.raise_collectively(lambda: read(files, predictor) if world.is_root else None)
@@ -69,7 +59,7 @@ def predict(files: PredictFiles, world: Ranks) -> dict[str, Any]:
 
     def deliver() -> dict[str, Any]:
         assert queries is not None
-        return _write(output, predictor, queries, np.concatenate(parts)) | {"outputs": [str(output)]}
+        return _write(output, predictor, queries, np.concatenate(parts))
 
     return world.on_root(deliver)
 

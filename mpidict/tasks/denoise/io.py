@@ -11,6 +11,7 @@ import numpy as np
 from mpidict.errors import InputError
 from mpidict.network.layout import Layout
 from mpidict.network.ranks import Ranks
+from mpidict.outputs.delivery import Delivery
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
 from mpidict.tasks.denoise.files.framing import Framing
@@ -69,14 +70,16 @@ def plan(
             lambda network: DenoiseJob(network, settings, inputs, frames), footprint(settings, inputs.atoms)
         )
 
-    def deliver(result: Archive, directory: RunDirectory, world: Ranks) -> dict[str, Any]:
+    def deliver(result: Archive, directory: RunDirectory, delivery: Delivery) -> dict[str, Any]:
         frames = open_files(directory, result)
         _check_same_frames(frames, result)
         # Matplotlib is loaded while the root writes, if there was no time for that before.
         report = load_report()
-        records, preview = frames.write(result, drawing_rank)
+        records, preview = frames.write(result, delivery, drawing_rank)
         world.raise_collectively(
-            lambda: report and report.draw_report(directory.report, result, records[-1], preview)
+            lambda: (
+                report and report.draw_report(delivery.staged(directory.report), result, records[-1], preview)
+            )
         )
         in_time = _summary_of_time(result.values["pages"]) if frames.has_series else {}
         return in_time | _summary(result, records, estimated=settings.sigma is None and not files.sigma_map)

@@ -76,7 +76,7 @@ class CodeWriter:
                 codes.blocks,
             )
 
-        with SharedOutput(path.resolve(), self._ranks) as output:
+        with SharedOutput(path, self._ranks) as output:
             output.lay_out(partial(reserve, size=layout.stop))
             output.fill(own_part)
 
@@ -123,7 +123,7 @@ class CodeWriter:
         def close(scratch: Path) -> None:
             layout.close(scratch, {name: whole.crc for name, whole in joined(parts).items()})
 
-        with SharedOutput(path.resolve(), ranks) as output:
+        with SharedOutput(path, ranks) as output:
             output.lay_out(partial(reserve, size=layout.stop))
             parts = ranks.gather(output.fill(own_part))
             output.on_root(close)

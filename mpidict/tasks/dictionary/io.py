@@ -1,7 +1,6 @@
 """The files of `learn` and `encode`: what is read, and what is written."""
 
 import logging
-import secrets
 import shutil
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -11,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpidict.coding.dictionary import Dictionary, split_atoms
-from mpidict.errors import InputError
-from mpidict.formats.atomic import replacing
+from mpidict.errors import InputError, reporting
 from mpidict.formats.parts import is_folder_of_files, split_name
 from mpidict.formats.tables import tensors
 from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
@@ -23,9 +21,11 @@ from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
 from mpidict.network.workers import Workers, cores_per_rank
+from mpidict.outputs.delivery import Delivery
+from mpidict.outputs.kinds import Output
 from mpidict.store.reading import Archive, is_foreign
 from mpidict.store.rundir import RunDirectory
-from mpidict.store.shared_output import reporting, reserve
+from mpidict.store.shared_output import reserve
 from mpidict.store.spool import Spooled
 from mpidict.store.visibility import check_shared
 from mpidict.tasks.dictionary.centring import mean_of
@@ -123,16 +123,16 @@ def _plan_learning(
 
         return Workload(job, given.footprint(opened))
 
-    def deliver(result: Archive, directory: RunDirectory) -> dict[str, Any]:
+    def deliver(result: Archive, directory: RunDirectory, delivery: Delivery) -> dict[str, Any]:
         from mpidict.tasks.dictionary.report import draw_learning
 
-        if is_decoder:
-            write_decoder(output, result)
-        else:
-            with replacing(output) as scratch:
-                shutil.copyfile(result.path, scratch)
+        with reporting(staged := delivery.staged(output)):
+            if is_decoder:
+                write_decoder(staged, result)
+            else:
+                shutil.copyfile(result.path, staged)
         values, (n_atoms, n_features) = result.values, result.shapes["dictionary"]
-        draw_learning(directory.report, data.file.name, result)
+        draw_learning(delivery.staged(directory.report), data.file.name, result)
         return {
             "samples": values["samples"],
             "features": n_features,
@@ -144,7 +144,13 @@ def _plan_learning(
 
     inputs, layout = {"data": data.files}, given.layout(layout)
     return Plan(
-        data.stem, inputs, [output], layout, open_samples, delivered_by_root(deliver), {"array": data.part}
+        data.stem,
+        inputs,
+        [Output(output, (files.data,))],
+        layout,
+        open_samples,
+        delivered_by_root(deliver),
+        {"array": data.part},
     )
 
 
@@ -189,7 +195,7 @@ def _plan_coding(
 
         return Workload(job, given.footprint(opened))
 
-    def deliver(result: Archive, directory: RunDirectory, world: Ranks) -> dict[str, Any]:
+    def deliver(result: Archive, directory: RunDirectory, delivery: Delivery) -> dict[str, Any]:
         values = result.values
         shape, dtype = tuple(values["shape"]), np.dtype(values["dtype"])
         top = TopSamples(n_atoms, files.top, dtype) if files.top else None
@@ -199,15 +205,15 @@ def _plan_coding(
             closing(Workers(layout.threads or fair_share)) as workers,
             Spooled(directory.spool, values["spool"], shape, dtype, world) as codes,
         ):
-            sizes, uses = CodeWriter(codes, world, workers, top).write(output)
+            sizes, uses = CodeWriter(codes, world, workers, top).write(delivery.staged(output))
         if top:
             listed_samples = top.gather(world)
-            world.on_root(lambda: _write_top(top_output, uses, *listed_samples, data))
+            world.on_root(lambda: _write_top(delivery.staged(top_output), uses, *listed_samples, data))
 
         def draw() -> None:
             from mpidict.tasks.dictionary.report import draw_coding
 
-            draw_coding(directory.report, file.name, sizes, uses)
+            draw_coding(delivery.staged(directory.report), file.name, sizes, uses)
 
         world.on_root(draw)
         penalty = _terms_in_use(values["parameters"])
@@ -215,9 +221,8 @@ def _plan_coding(
 
     inputs, layout = {"model": [model.path], "data": data.files}, given.layout(layout)
     identity = {"array": data.part, "model_array": model_part}
-    return Plan(
-        data.stem, inputs, [output, *[top_output] * bool(files.top)], layout, open_samples, deliver, identity
-    )
+    outputs = [Output(path, (files.model, files.data)) for path in [output, *[top_output] * bool(files.top)]]
+    return Plan(data.stem, inputs, outputs, layout, open_samples, deliver, identity)
 
 
 def _write_top(path: Path, uses: np.ndarray, samples: np.ndarray, codes: np.ndarray, data: _Data) -> None:
@@ -225,7 +230,7 @@ def _write_top(path: Path, uses: np.ndarray, samples: np.ndarray, codes: np.ndar
     if data.is_folder:
         arrays["shards"] = np.array([shard.name for shard in data.files])
         arrays["shard_starts"] = open_shards(data.file, data.part, allow_missing=True).starts
-    with replacing(path) as scratch, scratch.open("wb") as file:
+    with reporting(path), path.open("wb") as file:
         np.savez(file, **arrays)
 
 
@@ -250,10 +255,8 @@ def _read_samples(
         values = matrix.values
         if world.size == 1 or not isinstance(values, np.ndarray) or values.nbytes <= _SMALL_MATRIX:
             return values, matrix.column_names, None
-        # A name never used before, of which no node has an earlier file in its cache.
-        copy = directory.scratch / f"samples-{secrets.token_hex(4)}.npy"
+        copy = directory.scratch / "samples.npy"
         with reporting(copy):
-            directory.scratch.mkdir(exist_ok=True)
             reserve(copy, values.nbytes)
             with copy.open("r+b") as file:
                 np.save(file, values)

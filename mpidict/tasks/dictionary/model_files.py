@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from mpidict.errors import InputError
-from mpidict.formats.atomic import replacing
 from mpidict.formats.parts import split_name
 from mpidict.formats.tables import tensors
 from mpidict.formats.tables.binary import holds_arrays, list_arrays, read_array, reporting_damage
@@ -120,5 +119,4 @@ def write_decoder(path: Path, model: Archive) -> None:
     atoms = model.read("dictionary")
     mean = model.read(MEAN) if MEAN in model.shapes else np.zeros(atoms.shape[1], atoms.dtype)
     facts = {key: model.values[key] for key in ("parameters", "feature_names")}
-    with replacing(path) as scratch:
-        tensors.write_tensors(scratch, {_ATOMS: atoms, _MEAN: mean}, {_METADATA: json.dumps(facts)})
+    tensors.write_tensors(path, {_ATOMS: atoms, _MEAN: mean}, {_METADATA: json.dumps(facts)})

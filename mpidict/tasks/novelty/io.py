@@ -14,8 +14,10 @@ from mpidict.formats.tables.cells import AUTOMATIC, TableOptions
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
+from mpidict.outputs.delivery import Delivery
+from mpidict.outputs.kinds import Output
 from mpidict.store.reading import Archive
-from mpidict.store.rundir import RunDirectory
+from mpidict.store.rundir import RUNS, RunDirectory
 from mpidict.tasks.novelty.detector import Detector
 from mpidict.tasks.novelty.job import UNKNOWN, NoveltyJob
 from mpidict.tasks.novelty.settings import BLOCK_SIZE, NoveltySettings, default_block_size
@@ -59,7 +61,7 @@ def plan(files: NoveltyFiles, settings: NoveltySettings, layout: Layout, world: 
     file, part = split_name(files.documents)
     label = file.resolve().stem
     output = csv_output(files.output, label, "scores")
-    for written in (output, files.run_dir or Path("mpidict-runs")):
+    for written in (output, files.run_dir or RUNS):
         if file.is_dir() and written.resolve().is_relative_to(file.resolve()):
             raise InputError(
                 f"{written} is inside {file}, and would be read as a document; use -o and --run-dir"
@@ -88,14 +90,14 @@ def plan(files: NoveltyFiles, settings: NoveltySettings, layout: Layout, world: 
             )
         return NoveltyJob(network, detector, stream, labels_seen, evaluate=True)
 
-    def deliver(result: Archive, directory: RunDirectory) -> dict[str, Any]:
-        return _deliver(result, directory, output, file.resolve().name, bool(files.label_column))
+    def deliver(result: Archive, directory: RunDirectory, delivery: Delivery) -> dict[str, Any]:
+        return _deliver(result, directory, delivery, output, file.resolve().name, bool(files.label_column))
 
     inputs = {"documents": [file], "detector": [files.detector] if files.detector else []}
     return Plan(
         label,
         inputs,
-        [output],
+        [Output(output, (files.documents,))],
         layout,
         lambda *_: Workload(job),
         delivered_by_root(deliver),
@@ -136,7 +138,7 @@ def _read(files: NoveltyFiles) -> DocumentStream:
 
 
 def _deliver(
-    result: Archive, directory: RunDirectory, output: Path, name: str, labelled: bool
+    result: Archive, directory: RunDirectory, delivery: Delivery, output: Path, name: str, labelled: bool
 ) -> dict[str, Any]:
     """Write the scores, the topics and the report, and return the command's part of the summary."""
     from sklearn.metrics import auc
@@ -149,16 +151,18 @@ def _deliver(
         result.read(f"documents/{column}") for column in ("block", "score", "novel", "truth")
     )
     columns = unpack_strings(result, "documents/id"), blocks.tolist(), scores.tolist(), novel.tolist()
-    write_csv(output, ("id", "block", "score", "novel"), zip(*columns, strict=True))
+    write_csv(delivery.staged(output), ("id", "block", "score", "novel"), zip(*columns, strict=True))
     topics = [topic | {"words": " ".join(topic["words"])} for topic in stream["topics"]]
     listing = ([topic[column] for column in _TOPIC_COLUMNS] for topic in topics)
-    write_csv(directory.path / _TOPICS_FILE, _TOPIC_COLUMNS, listing)
+    write_csv(delivery.staged(directory.path / _TOPICS_FILE), _TOPIC_COLUMNS, listing)
     largest = sorted(topics, key=lambda topic: -topic["documents"])[:_LISTED_TOPICS]
     largest.sort(key=lambda topic: topic["block"])
     for topic in largest:
         logging.getLogger(__name__).info("block %(block)d, %(documents)d documents: %(words)s", topic)
     curves = _roc_curves(blocks, scores, truth)
-    draw_report(directory.report, f"Novel documents in {name} ({method})", result, largest, curves)
+    draw_report(
+        delivery.staged(directory.report), f"Novel documents in {name} ({method})", result, largest, curves
+    )
     summary = {
         "method": method,
         "documents": len(scores),

@@ -25,7 +25,7 @@ ON_ELEVEN_RANKS = f"""
     from tests.network.watching import sent, watch
     from tests.restarting import invoke
 
-    report.draw_report = lambda *_: None  # slow, and not at issue
+    report.draw_report = lambda path, *_: path.touch()  # slow, and not at issue
     tiling.TILE, frame_job._LARGE_TEAM, frame_learning._STEP_PRODUCTS = 160, 5, 2**18
     world = Ranks(watch(MPI.COMM_WORLD))
     first = {{size: world.split(int(world.rank < size)) for size in (9, 10, 11)}}

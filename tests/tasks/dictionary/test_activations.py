@@ -35,7 +35,7 @@ def folder(tmp_path, monkeypatch):
     np.save("shards/part-11.npy", np.asfortranarray(X[450:]))
     Path("shards/config.json").write_text("{}")
     for name in ("draw_learning", "draw_coding"):
-        monkeypatch.setattr(f"mpidict.tasks.dictionary.report.{name}", lambda *_: None)
+        monkeypatch.setattr(f"mpidict.tasks.dictionary.report.{name}", lambda path, *_: path.touch())
 
 
 def run(line):

@@ -37,7 +37,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     warnings.simplefilter("always")
     for name in ("draw_learning", "draw_coding"):
-        monkeypatch.setattr(f"mpidict.tasks.dictionary.report.{name}", lambda *_: None)
+        monkeypatch.setattr(f"mpidict.tasks.dictionary.report.{name}", lambda path, *_: path.touch())
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("x.npy", X)
     for name in ("draw_learning", "draw_coding"):
-        monkeypatch.setattr(f"mpidict.tasks.dictionary.report.{name}", lambda *_: None)
+        monkeypatch.setattr(f"mpidict.tasks.dictionary.report.{name}", lambda path, *_: path.touch())
 
 
 @pytest.mark.filterwarnings("error")

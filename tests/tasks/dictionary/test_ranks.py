@@ -196,7 +196,7 @@ def check_all(comm):
             patch.setattr(shuffling, "_WINDOW_ENTRIES", 6000)
             patch.setattr(spool, "_BLOCK_ENTRIES", 600)
             for name in ("draw_learning", "draw_coding"):  # slow, and not at issue
-                patch.setattr(report, name, lambda *_: None)
+                patch.setattr(report, name, lambda path, *_: path.touch())
             check(Launch(world, patch))
         world.barrier()
         if world.is_root:

@@ -11,6 +11,7 @@ from mpidict.formats.arrays.files import find_images, holds_any_array, linked_fi
 from mpidict.formats.arrays.slices import in_natural_order
 from mpidict.formats.arrays.source import Location
 from mpidict.formats.parts import is_folder_of_files, is_zarr, split_name
+from mpidict.outputs.kinds import Hdf5Dataset, Output, ZarrArray
 
 _REMOTE = re.compile(r"(?:https?|s3|gs|az|ftp):/")
 _NAMED_OUTPUT = re.compile(
@@ -82,15 +83,17 @@ class Listing:
             role: [path for one in some if one for path in one.files] for role, some in roles.items()
         }
         self.inputs["dictionary"] = [files.dictionary] if files.dictionary else []
-        self.outputs = [path for item in self.items for path in item.output.files]
-        if len(set(self.outputs)) < len(self.outputs):
+        results = [one for item in self.items for one in _outputs_at(item.output, item.source)]
+        if len({one.holder for one in results}) < len(results):
             raise InputError(
                 f"two images of {image} differ only in their extension, and would have the same output"
             )
-        maps = [item.sigma_output.files[0] for item in self.items if item.sigma_output]
-        if len({path.resolve() for path in maps} - {path.resolve() for path in self.outputs}) < len(maps):
+        maps = [one for item in self.items for one in _outputs_at(item.sigma_output, item.source)]
+        if len({one.holder.resolve() for one in maps} - {one.holder.resolve() for one in results}) < len(
+            maps
+        ):
             raise InputError("--save-sigma needs a file of its own for each image, apart from the output")
-        self.outputs += maps
+        self.outputs = results + maps
         self.identity: dict[str, Any] = {
             f"{role}_dataset": names
             for role, some in roles.items()
@@ -202,6 +205,14 @@ class Listing:
         if output.suffix.lower() == ".fz":
             return output.with_suffix("")
         return output.with_suffix(".tif") if self._files.dtype and not holds_any_array(output) else output
+
+
+def _outputs_at(location: Location | None, source: Location | None) -> list[Output]:
+    sources = (Path(str(source)),) if source else ()
+    if location and (part := (location.name or "").strip("/")):
+        kind = Hdf5Dataset if location.files == (location.path,) else ZarrArray
+        return [kind(location.path, sources, part=part)]
+    return [Output(path, sources) for path in location.files] if location else []
 
 
 def _stem(path: Path) -> str:

@@ -15,6 +15,8 @@ from mpidict.formats.arrays.pictures.sources import without_alpha
 from mpidict.formats.arrays.source import ArraySource, Box, Location, slabs
 from mpidict.formats.arrays.trial import try_sink
 from mpidict.network.ranks import Ranks
+from mpidict.outputs.delivery import Delivery
+from mpidict.outputs.kinds import refuse_other_arrays
 from mpidict.tasks.denoise.arrays import Companions, NoisyArray, PagedArray
 from mpidict.tasks.denoise.blocks.frames import Shot
 from mpidict.tasks.denoise.files.framing import Framing
@@ -106,6 +108,8 @@ class NoisyFile:
         if any(array.encoding != self.results[array.image].like.encoding for array in self._sink.arrays):
             missing = [_has_missing(result.like) for result in self.results]
             self.open_outputs(missing)
+        for sink in filter(None, [self._sink, self._sigma_sink]):
+            refuse_other_arrays(sink.path, sink.members)
         if (
             not self._sink.holds_floats
             and self.results[0].like.encoding.dtype != self.images[0].source.encoding.dtype
@@ -186,7 +190,7 @@ class NoisyFile:
         self._clean = self._clean or originals * bool(self._files.add_noise)
 
     def write(
-        self, tiles: StoredTiles, sigmas: StoredTiles, scratch: Path, ranks: Ranks
+        self, tiles: StoredTiles, sigmas: StoredTiles, scratch: Path, delivery: Delivery, ranks: Ranks
     ) -> list[list[dict[str, float]]]:
         """Collective. Write the outputs, and return any scores of each frame, at each of its times.
 
@@ -196,11 +200,11 @@ class NoisyFile:
         denoised = [
             result.denoised(tiles.after(first)) for result, first in zip(self.results, firsts, strict=True)
         ]
-        _write(self._item.output, self._written, denoised, scratch, ranks)
+        _write(self._item.output, self._written, denoised, scratch, delivery, ranks)
         if self._item.sigma_output:
             parts = zip(self.results, firsts, strict=True)
             maps = [result.joined(_SIGMA_ENCODING, sigmas.after(first)) for result, first in parts]
-            _write(self._item.sigma_output, self._sigma_maps(), maps, scratch, ranks)
+            _write(self._item.sigma_output, self._sigma_maps(), maps, scratch, delivery, ranks)
         if not self._clean:
             return [[] for _ in self.places]
         scored = zip(self.results, self.images, denoised, self._clean, strict=True)
@@ -228,14 +232,19 @@ class NoisyFile:
 
 
 def _write(
-    output: Location, sources: list[ArraySource], arrays: list[TiledArray], scratch: Path, ranks: Ranks
+    output: Location,
+    sources: list[ArraySource],
+    arrays: list[TiledArray],
+    scratch: Path,
+    delivery: Delivery,
+    ranks: Ranks,
 ) -> None:
     """The sink is made anew, since it may add to a file or store that has come into being since the run began."""
     sink = ranks.raise_collectively(partial(make_sink, sources, output))
     if sink.one_process:
-        ranks.on_root(partial(write_arrays, sink, arrays, scratch, Ranks()))
+        ranks.on_root(partial(write_arrays, sink, arrays, output.files[0], scratch, delivery, Ranks()))
     else:
-        write_arrays(sink, arrays, scratch, ranks)
+        write_arrays(sink, arrays, output.files[0], scratch, delivery, ranks)
 
 
 def _with_noise(source: ArraySource, files: DenoiseFiles, seed: int) -> ArraySource:

@@ -8,8 +8,8 @@ import numpy as np
 
 from mpidict.errors import InputError
 from mpidict.formats.arrays.files import open_arrays
-from mpidict.formats.atomic import existing_folder
 from mpidict.network.ranks import Ranks
+from mpidict.outputs.delivery import Delivery
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
 from mpidict.store.tiles import TileStore
@@ -139,7 +139,7 @@ class OpenFiles:
     def _check_room(self) -> None:
         staged, tiles, outputs = zip(*(file.needs() for file in self._on_disk.values()), strict=True)
         needs = [(self._folder, sum(staged)), (self._folder, sum(tiles) - self._spooled)]
-        folders = [existing_folder(self._listing.items[number].output.files[0]) for number in self._on_disk]
+        folders = [self._listing.items[number].output.path.resolve().parent for number in self._on_disk]
         check_room(needs + list(zip(folders, outputs, strict=True)))
 
     def inputs(self) -> Inputs:
@@ -195,7 +195,9 @@ class OpenFiles:
     def __getitem__(self, numbers: tuple[int, int]) -> np.ndarray:
         return self._store[numbers]
 
-    def write(self, result: Archive, drawing_rank: int) -> tuple[list[dict[str, Any]], Preview | None]:
+    def write(
+        self, result: Archive, delivery: Delivery, drawing_rank: int
+    ) -> tuple[list[dict[str, Any]], Preview | None]:
         """Collective.
 
         Write all outputs. Returns the record of each image or time, and on the `drawing_rank` the last one's preview.
@@ -212,7 +214,7 @@ class OpenFiles:
         def write(number: int, ranks: Ranks) -> list[list[dict[str, float]]]:
             first = self._firsts[number]
             return self._file(number).write(
-                tiles.after(first), sigmas.after(first), self._scratch / str(number), ranks
+                tiles.after(first), sigmas.after(first), self._scratch / str(number), delivery, ranks
             )
 
         own = [number for number in range(world.rank, len(items), world.size) if number not in self._on_disk]

@@ -1,6 +1,5 @@
 """Writing arrays from all ranks at once, so that none holds more than a row of tiles. All here is collective."""
 
-import glob
 import gzip
 import itertools
 import math
@@ -13,13 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpidict.errors import reporting
 from mpidict.formats.arrays.decoding import quiet_libraries
 from mpidict.formats.arrays.pyramid import reduced
 from mpidict.formats.arrays.raw import RawArray
 from mpidict.formats.arrays.sink import ArraySink, SinkArray, Statistics
 from mpidict.formats.arrays.source import SLAB_SAMPLES, ArraySource, Box, rearranged, slabs
 from mpidict.network.ranks import Ranks
-from mpidict.store.shared_output import PARTIAL, SharedFile, SharedOutput, remove, reporting, reserve
+from mpidict.outputs.delivery import Delivery
+from mpidict.store.shared_output import SharedFile, SharedOutput, reserve
 
 # A box that is read from tiles has about so many samples at most.
 _BOX_SAMPLES = 2**22
@@ -70,18 +71,28 @@ def _nbytes(array: SinkArray) -> int:
     return math.prod(array.shape) * array.encoding.dtype.itemsize
 
 
-def write_arrays(sink: ArraySink, results: Sequence[TiledArray], scratch: Path, ranks: Ranks) -> None:
-    """Fill the `sink`, which gets its name when it is whole.
+def write_arrays(
+    sink: ArraySink,
+    results: Sequence[TiledArray],
+    holder: Path,
+    scratch: Path,
+    delivery: Delivery,
+    ranks: Ranks,
+) -> None:
+    """Fill the `sink`, where the `delivery` has staged the output whose own file or folder is `holder`.
 
     What is needed on the way goes into the folder `scratch`.
     """
-    path, plain = sink.path.resolve(), scratch / "unzipped"
+    path, plain = delivery.staged(holder), scratch / "unzipped"
+    # The sink for an array in a store begins with the first group that is not there yet.
+    path = (path, *path.parents)[len(holder.relative_to(sink.path).parts)]
 
     def prepare() -> None:
-        with reporting(path):
-            scratch.mkdir(parents=True, exist_ok=True)
-            for leftover in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL}"):
-                remove(leftover)
+        for folder in (scratch, path.parent):
+            with reporting(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+        if sink.copy_of:
+            delivery.copies(sink.path, sink.copy_of)
 
     def compress(target: Path) -> None:
         with plain.open("rb") as source, target.open("wb") as file:
@@ -91,7 +102,8 @@ def write_arrays(sink: ArraySink, results: Sequence[TiledArray], scratch: Path, 
 
     ranks.on_root(prepare)
     is_zipped = path.suffix.lower() == ".gz"
-    with SharedOutput(plain if is_zipped else path, ranks, sink.publish) as output:
+    finish = (lambda filled: own(filled, delivery.staged)) if (own := sink.finish) else None
+    with SharedOutput(plain if is_zipped else path, ranks, finish) as output:
         _fill(output, sink, results, scratch, ranks)
     if is_zipped:
         with SharedOutput(path, ranks) as output:
