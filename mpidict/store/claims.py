@@ -52,10 +52,10 @@ class Claim:
             with reporting(self._what), ExitStack() as attempt:
                 if not (rival := self._find_rival()):
                     attempt.enter_context(self._announced())
-                    if not (rival := self._find_rival()):
+                    if not (rival := self._find_rival()) and self.path.exists():
                         self._held = attempt.pop_all()
                         return self
-            if not self._waits and time.monotonic() > deadline:
+            if rival and not self._waits and time.monotonic() > deadline:
                 raise InputError(
                     f"{self._what} is in use by another job (process {rival['process']} on {rival['host']})"
                 )
@@ -83,7 +83,6 @@ class Claim:
         ended, holder = threading.Event(), {"host": socket.gethostname(), "process": os.getpid()}
         try:
             with before_fatal_signal(withdraw), self.path.open("xb", buffering=0) as file:
-                # Another job may be trying the lock at this moment. The heartbeat then serves alone.
                 is_locked = bool(_try_lock(file, fcntl.LOCK_EX))
                 file.write(json.dumps(holder | {"locked": is_locked, "names": self._names}).encode())
                 os.fsync(file.fileno())
@@ -103,12 +102,11 @@ class Claim:
                 continue
             try:
                 with path.open("rb") as file:
-                    record = json.load(file)
-                    is_free = _try_lock(file, fcntl.LOCK_SH)
-            except (
-                OSError,
-                ValueError,
-            ):  # It is gone, or its job has yet to write it and will then see this one.
+                    is_free, text = _try_lock(file, fcntl.LOCK_SH | fcntl.LOCK_NB), file.read()
+                    if is_free and not text:
+                        path.unlink()  # Its job was killed as it made the file, or else makes it again.
+                record = json.loads(text)
+            except (OSError, ValueError):  # It is gone, or its job has yet to write it and will then see this one.
                 continue
             is_rival = _overlap(self._names, record["names"])
             has_died_here = is_free and record["locked"] and record["host"] == socket.gethostname()
@@ -122,7 +120,7 @@ class Claim:
 def _try_lock(file: IO[bytes], operation: int) -> bool | None:
     """Whether the lock was free, or None if the file system has no locks."""
     try:
-        fcntl.flock(file, operation | fcntl.LOCK_NB)
+        fcntl.flock(file, operation)
     except OSError as error:
         return False if isinstance(error, BlockingIOError | PermissionError) else None
     return True
