@@ -67,6 +67,7 @@ nav:
       - tables.md
   - Running:
       - commands.md
+      - outputs.md
       - python.md
       - cluster.md
       - scaling.md
