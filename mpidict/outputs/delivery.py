@@ -175,8 +175,8 @@ class Delivery:
         self._receipts.save((output.name, receipt) for output, receipt in receipts.items())
 
     def _set_access(self, output: Output, staged: Path) -> None:
-        """What is replaced keeps its mode, a new file follows the umask, and a copy is as private as its source."""
-        old, paths = output.holder, [staged, *staged.rglob("*")]
+        """What is replaced or added to keeps its mode, a new file follows the umask, and a copy stays private."""
+        old, paths = output.holder if output.holder.exists() else output.path, [staged, *staged.rglob("*")]
         if old.exists():
             # The files that a store gains are like its metadata, and the folders like the store.
             usual_file = next((one for one in old.glob("*") if one.is_file()), None)

@@ -13,8 +13,10 @@ from mpidict.errors import InputError
 from mpidict.formats.arrays.hdf5_output import add_dataset
 from mpidict.formats.arrays.source import Box, slabs
 from mpidict.formats.arrays.zarr_output import arrays_in, consolidate_again
+from mpidict.formats.arrays.zarr_store import METADATA_FILES
 from mpidict.formats.parts import is_zarr, listed
 from mpidict.hdf5 import open_hdf5
+from mpidict.store.access import set_mode
 from mpidict.store.inputs import Status, chunks_of, hash_chunk
 from mpidict.store.shared_output import sync
 
@@ -152,7 +154,12 @@ class ZarrArray(Part):
             staged.replace(target)  # This fails unless the folder is empty, and so loses nothing.
         else:
             _move(staged, target)
+        modes = {
+            path: path.stat().st_mode for path in map(self.path.joinpath, METADATA_FILES) if path.exists()
+        }
         consolidate_again(self.path)
+        for path, mode in modes.items():
+            set_mode(path, mode)
 
 
 class Hdf5Dataset(Part):

@@ -106,7 +106,10 @@ class Claim:
                     if is_free and not text:
                         path.unlink()  # Its job was killed as it made the file, or else makes it again.
                 record = json.loads(text)
-            except (OSError, ValueError):  # It is gone, or its job has yet to write it and will then see this one.
+            except (
+                OSError,
+                ValueError,
+            ):  # It is gone, or its job has yet to write it and will then see this one.
                 continue
             is_rival = _overlap(self._names, record["names"])
             has_died_here = is_free and record["locked"] and record["host"] == socket.gethostname()

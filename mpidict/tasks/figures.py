@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import LogFormatter
 
 from mpidict.errors import reporting
@@ -30,19 +31,16 @@ def report(path: Path, title: str, size: tuple[float, float] = (12, 8)) -> Itera
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=size, dpi=110, layout="constrained")
-        figure.suptitle(printable(title), fontsize=13)
+        figure.suptitle(title, fontsize=13)
         yield figure
         for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
             if axis.get_scale() == "log":  # its usual labels are formulas, which the style above turns off
                 axis.set_major_formatter("{x:g}")
                 axis.set_minor_formatter(LogFormatter())
+        for text in figure.findobj(Text):  # The name of a file need not be UTF-8, and no font can draw it then.
+            text.set_text(text.get_text().encode(errors="replace").decode())
         with reporting(path):
             figure.savefig(path, pil_kwargs={"compress_level": 1})
-
-
-def printable(name: str) -> str:
-    """A name that comes from a file's, with a replacement character for any bytes that are not UTF-8."""
-    return name.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def fixed_panels(figure: Any, mosaic: str, **margins: float) -> dict[str, Any]:

@@ -282,6 +282,17 @@ def test_a_private_store_stays_private_when_it_is_replaced_or_copied():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_store_of_private_files_gains_only_private_ones(version):
+    zarr.open_group("all.zarr", zarr_format=version).create_array("raw", data=IMAGE)
+    zarr.consolidate_metadata("all.zarr")
+    for path in filter(Path.is_file, Path("all.zarr").rglob("*")):
+        path.chmod(0o600)
+    denoise("a.npy -o all.zarr:clean")
+    assert {mode(path) for path in Path("all.zarr").rglob("*") if path.is_file()} == {0o600}
+
+
 def test_a_link_keeps_leading_to_the_output_and_a_saved_model_keeps_its_mode():
     (
         Path("elsewhere").mkdir(),
