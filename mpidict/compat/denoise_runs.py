@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-from mpidict.formats.arrays import fits, mrc, nifti, tiff
+from mpidict.formats.arrays import fits, mrc, nifti, ome_zarr, tiff, zarr_store
 from mpidict.formats.arrays.pictures.sources import picture_source
 from mpidict.formats.arrays.source import ArraySource, Location
 from mpidict.formats.arrays.tiff_pages import looked_up
@@ -32,6 +32,11 @@ def framing_of(stored: dict[str, Any], is_finished: bool) -> Framing:
 def _as_read(method: int, shapes: _Shapes, source: ArraySource, location: Location) -> ArraySource:
     """Up to method 2, the output's name decided on palettes and alpha. The stored shapes show how it went."""
     source = _as_method_1_read(source, location) if method == 1 else source
+    # Only NIfTI said where its voxels lie, and OME-Zarr 0.6 was read as if it had no axes.
+    source = source if source.format == nifti.NAME else replace(source, affine=None)
+    image = source.header.image if source.format == zarr_store.NAME else None
+    if image and "axes" not in image.multiscale:
+        return replace(source, axes=ome_zarr.AXES[-len(source.shape) :], spacing={})
     if not (source.in_memory and source.picture):
         return source
     *plane, channels = source.lengths("YXC")

@@ -14,9 +14,6 @@ from mpidict.formats.parts import is_folder_of_files, is_zarr, split_name
 from mpidict.outputs.kinds import Hdf5Dataset, Output, ZarrArray
 
 _REMOTE = re.compile(r"(?:https?|s3|gs|az|ftp):/")
-_NAMED_OUTPUT = re.compile(
-    r"(.*\.(?:h5|hdf5?|he5|nxs?|nexus|nc|fits|nii|npy|mrc|tiff?|zarr)):(.*)", re.IGNORECASE
-)
 
 
 @dataclass(frozen=True)
@@ -260,5 +257,7 @@ def _companion(
 def _named_output(output: Path) -> Location:
     if (stored := Location(*split_name(output))).name and is_zarr(stored.path):
         return stored
-    found = None if output.exists() else _NAMED_OUTPUT.fullmatch(str(output))
-    return Location(Path(found[1]), found[2] or None) if found else Location(output)
+    for colon in () if output.exists() else re.finditer(":", text := str(output)):
+        if holds_any_array(file := Path(text[: colon.start()])):
+            return Location(file, text[colon.end() :] or None)
+    return Location(output)
