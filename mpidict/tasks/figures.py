@@ -37,7 +37,9 @@ def report(path: Path, title: str, size: tuple[float, float] = (12, 8)) -> Itera
             if axis.get_scale() == "log":  # its usual labels are formulas, which the style above turns off
                 axis.set_major_formatter("{x:g}")
                 axis.set_minor_formatter(LogFormatter())
-        for text in figure.findobj(Text):  # The name of a file need not be UTF-8, and no font can draw it then.
+        for text in figure.findobj(
+            Text
+        ):  # The name of a file need not be UTF-8, and no font can draw it then.
             text.set_text(text.get_text().encode(errors="replace").decode())
         with reporting(path):
             figure.savefig(path, pil_kwargs={"compress_level": 1})

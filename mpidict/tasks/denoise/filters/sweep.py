@@ -108,8 +108,11 @@ class TileSweep:
                 self._end_pass(stage)
         if self._pass == len(self._passes):
             self._network.raise_deferred()
-            estimate = self._tile.estimate if self._passes else None
-            self._network.world.on_root(lambda: self._keep(self._image, estimate))
+            self._network.world.on_root(
+                lambda: self._keep(
+                    self._image, self._image.pooled(self._tile.estimate) if self._passes else None
+                )
+            )
             self.finished = True
 
     def _end_pass(self, stage: Filter) -> None:

@@ -98,7 +98,8 @@ def measured_white(patches: np.ndarray, scene: np.ndarray) -> ChannelNoise:
     fine = np.array([Bands(channel).fine_coefficients.ravel() for channel in np.moveaxis(some, 1, 0)])
     covariance = fine @ fine.T / fine.shape[1]
     scales = np.sqrt(np.diag(covariance))
-    scales = np.where(scales > 0, scales, scales.max())
+    # A channel of sparse counts may be empty in these patches, and then shows only rounding.
+    scales = np.where(scales > 1e-10 * scales.max(), scales, scales.max())
     correlation = covariance / np.outer(scales, scales)
     if channels > MANY_CHANNELS:
         unexplained = 1 / np.diag(np.linalg.inv(correlation + 1e-9 * np.eye(channels)))

@@ -62,11 +62,12 @@ def _below(values: np.ndarray) -> np.ndarray:
     return np.array([0.5 * math.erfc(-value / math.sqrt(2)) for value in values.tolist()])
 
 
-def find_limits(patches: np.ndarray, most_sigma: float) -> list[Limit]:
+def find_limits(patches: np.ndarray, most_sigma: float, gain: float | None) -> list[Limit]:
     """The limits of one channel, from those of its (count, pixels) `patches` that lie partly at an extreme value.
 
     The share that is clipped says how many standard deviations a patch lies from the limit, and its mean then gives
-    their size. Noise that merely ends at zero, as counts do, is told apart by the gap to the next value.
+    their size. Noise that merely ends at zero, as counts do, is told apart by the gap to the next value. That gap is
+    wide beside the noise, or is the `gain` of a photon.
     """
     limits, distances = [], np.linspace(-1, 2, 61)
     for inward, value in ((1, patches.min()), (-1, patches.max())):
@@ -84,7 +85,9 @@ def find_limits(patches: np.ndarray, most_sigma: float) -> list[Limit]:
         expected = np.interp(1 - shares, _below(distances), _clipped_mean(distances))
         sigma = min(float(np.median((above.mean(axis=1) / expected)[scattered])), most_sigma)
         halfway = above[scattered & (shares < 0.4)]
-        if sigma > 2.5 * above[above > 0].min() and len(halfway):
+        gap = above[above > 0].min()
+        are_counts = inward > 0 and gain is not None and math.isclose(gap, gain, rel_tol=0.01)
+        if sigma > 2.5 * gap and len(halfway) and not are_counts:
             # Neither clipping nor a tone curve moves a median.
             means = halfway.mean(axis=1)
             bias = np.mean(means - declipped(means, [Limit(0, 1, sigma, 1)]))

@@ -1,6 +1,7 @@
 """The kinds of noise that the option `noise` names. A new kind is a subclass of `NoiseKind` and a row of `KINDS`."""
 
 from mpidict.tasks.denoise.noise import advice
+from mpidict.tasks.denoise.noise.counts import counted_noise
 from mpidict.tasks.denoise.noise.estimation import NoiseKind
 from mpidict.tasks.denoise.noise.levels import LevelModel, poisson_levels
 from mpidict.tasks.denoise.noise.rician import Rician, shows_floor
@@ -20,6 +21,8 @@ class Unknown(NoiseKind):
     takes_reference = True
 
     def select(self, sample: Sample) -> Selection:
+        if counted := counted_noise(sample):
+            return Selection(counted)
         selection = select_noise(sample.patches, sample.blocks, sample.shape, sample.peak)
         return Selection(selection.estimate, Doubt.FLOOR) if shows_floor(sample.patches) else selection
 
@@ -38,7 +41,9 @@ class Poisson(NoiseKind):
     """The variance rises in a straight line with the intensity."""
 
     def select(self, sample: Sample) -> Selection:
-        return Selection(white_estimate(sample.patches, poisson_levels(sample.patches)))
+        return Selection(
+            counted_noise(sample) or white_estimate(sample.patches, poisson_levels(sample.patches))
+        )
 
 
 class Correlated(NoiseKind):

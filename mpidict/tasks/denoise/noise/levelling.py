@@ -25,13 +25,13 @@ class Levelling(Transform):
     def forward(self, noisy: np.ndarray, tile: Tile) -> np.ndarray:
         if (gains := self.gains(tile)) is None:
             return noisy
-        background = _background(noisy)
+        background = local_mean(noisy)
         return background + (noisy - background) / gains
 
     def inverse(self, estimate: np.ndarray, noisy: np.ndarray, tile: Tile) -> np.ndarray:
         if (gains := self.gains(tile)) is None:
             return estimate
-        background = _background(noisy)
+        background = local_mean(noisy)
         return background + (estimate - background) * gains
 
     def scale_sigmas(self, sigmas: np.ndarray, estimate: np.ndarray, tile: Tile) -> None:
@@ -82,7 +82,8 @@ class MeasuredLevels(Levelling):
         return [*phrases, f"changing {np.exp(np.ptp(self.level_map.log_factors)):.2g}-fold with place"]
 
 
-def _background(values: np.ndarray) -> np.ndarray:
+def local_mean(values: np.ndarray) -> np.ndarray:
+    """A smooth mean of each channel over several hundred pixels."""
     from scipy.ndimage import uniform_filter
 
     sides = (*(_BACKGROUND[values.ndim - 1],) * (values.ndim - 1), 1)

@@ -1,7 +1,6 @@
 """Proposals for how the level of an image's noise varies: with the intensity, with the place, with both, or not."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from mpidict.tasks.denoise.noise.channels import MANY_CHANNELS, principal_axes
 from mpidict.tasks.denoise.noise.level_function import Evidence, fit_level_functions
 from mpidict.tasks.denoise.noise.level_map import LevelMap, fit_level_map
 from mpidict.tasks.denoise.noise.patches import PATCH_SIDE, Patches
-from mpidict.tasks.denoise.noise.stabilizing import Stabilizer, VarianceCurve
+from mpidict.tasks.denoise.noise.stabilizing import VarianceCurve
 from mpidict.tasks.denoise.noise.weak_texture import Bands
 
 # A map replaces the curves if it leaves at most this many times the error that remains with the curves.
@@ -28,15 +27,13 @@ class LevelModel:
     curves: list[VarianceCurve] = field(default_factory=list)
     level_map: LevelMap | None = None
 
-    @cached_property
-    def _stabilizers(self) -> list[Stabilizer]:
-        return list(map(Stabilizer, self.curves))
-
     def stabilized(self, patches: Patches) -> np.ndarray:
         """The values of the `patches`, in which the noise now has one level."""
 
         def by_curves(values: np.ndarray) -> np.ndarray:
-            return np.stack([one.forward(values[:, n]) for n, one in enumerate(self._stabilizers)], axis=1)
+            return np.stack(
+                [one.stabilizer.forward(values[:, n]) for n, one in enumerate(self.curves)], axis=1
+            )
 
         values = patches.showing_noise(by_curves) if self.curves else patches.showing_noise()
         if self.level_map:

@@ -25,7 +25,7 @@ from mpidict.tasks.denoise.noise.patches import Patches
 from mpidict.tasks.denoise.noise.photons import PhotonCounts
 from mpidict.tasks.denoise.noise.sample import Sample
 from mpidict.tasks.denoise.noise.spectrum import Whitening
-from mpidict.tasks.denoise.noise.stabilizing import Stabilization
+from mpidict.tasks.denoise.noise.stabilizing import Stabilization, VarianceCurve
 from mpidict.tasks.denoise.noise.transform import Tile, Transform
 from mpidict.tasks.denoise.noise.weak_texture import Bands
 
@@ -35,6 +35,9 @@ _FINEST_FILL = 0.04
 _COARSE_SCALES = 2
 # A coarser copy has at least this many pixels along each side.
 _LEAST_COARSE_SIDE = 32
+# Smoothing a root loses a part of the total where the noise is less than this many times the slope of its variance.
+# For counts, that is the square root of a typical pixel's photons.
+_STEEP_CURVE = 4.0
 # Demosaicing leaves noise of colour that rises by up to this factor at each halving, to at most that of brightness.
 COLOUR_GROWTH = 1.7
 # No frequency is taken to have less than this share of a pixel's variance, which bounds what whitening magnifies.
@@ -92,16 +95,28 @@ def model_for_frame(
             )
     else:
         model = _in_units_of_noise(estimate, sample, strength, masked)
-        first += filter(None, [PhotonCounts.among(curves, sigma)])
         # A camera smooths its noise after it has clipped it, so the clipped pixels do not show the noise's size.
         if not (estimate.camera or estimate.distribution):
-            most = 2 * np.sqrt(variances.max(axis=0))
-            limits = [
-                find_limits(patches.values[:, channel], float(bound)) for channel, bound in enumerate(most)
-            ]
-            first += [Clipping(limits)] * any(limits)
+            first += _clipping(patches, curves, variances)
     model = replace(model, transforms=first + model.transforms)
     return FrameNoise(model, warning, strength * math.sqrt(np.median(variances.mean(axis=1))))
+
+
+def _clipping(patches: Patches, curves: list[VarianceCurve], variances: np.ndarray) -> list[Transform]:
+    limits = []
+    for channel, most in enumerate(2 * np.sqrt(variances.max(axis=0))):
+        line = curves[channel].line if curves else None
+        limits.append(find_limits(patches.values[:, channel], float(most), line[0] if line else None))
+    return [Clipping(limits)] if any(limits) else []
+
+
+def _stabilizing(sample: Sample, estimate: NoiseEstimate) -> list[Transform]:
+    if not (curves := estimate.levels.curves):
+        return []
+    is_steep = any(estimate.sigma < _STEEP_CURVE * curve.steepest_slope() for curve in curves)
+    stabilization = Stabilization(curves, keeps_totals=is_steep and estimate.amplitudes is None)
+    photons = PhotonCounts.among(curves, estimate.sigma, sample.in_pairs)
+    return [stabilization, photons] if photons else [stabilization]
 
 
 def _levelling(sample: Sample, levels: LevelModel) -> list[Transform]:
@@ -159,9 +174,13 @@ def _in_units_of_noise(estimate: NoiseEstimate, sample: Sample, strength: float,
         signal_axes = max(signal_axes, count_signal_axes(along.var(axis=(0, 2)), stabilized))
     rotation = Rotation(np.median(stabilized.mean(axis=2), axis=0).tolist(), forward.tolist())
     amplitudes = None if estimate.amplitudes is None else _bounded(estimate.amplitudes)
-    transforms: list[Transform] = [Stabilization(estimate.levels.curves)] if estimate.levels.curves else []
     model = NoiseModel(
-        [*transforms, *_levelling(sample, estimate.levels), rotation, WorkingLayout(signal_axes)],
+        [
+            *_stabilizing(sample, estimate),
+            *_levelling(sample, estimate.levels),
+            rotation,
+            WorkingLayout(signal_axes),
+        ],
         sigma,
         unit=sigma,
         snr=_snr(

@@ -4,7 +4,7 @@ For variance = a·mean + b this is the generalized Anscombe transform, with the 
 and Foi. Any other curve is treated as that line is, with its local slope for a.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,6 +15,8 @@ from mpidict.tasks.denoise.noise.transform import Tile, Transform
 _POINTS = 200
 # From this many counts on, Gauss's distribution stands in for Poisson's.
 _MANY_COUNTS = 40
+# Totals are kept in boxes with this side, by the number of axes.
+_NEIGHBOURHOOD = {2: 49, 3: 15, 4: 9}
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,18 @@ class VarianceCurve:
 
     def at(self, means: np.ndarray) -> np.ndarray:
         return np.interp(means, self.means, self.variances)
+
+    @cached_property
+    def stabilizer(self) -> "Stabilizer":
+        return Stabilizer(self)
+
+    @property
+    def is_of_counts(self) -> bool:
+        """Whether the line goes down to a variance of zero, as that of photons with no read noise does."""
+        return bool(self.line) and min(self.variances) == 0
+
+    def steepest_slope(self) -> float:
+        return self.line[0] if self.line else float(np.max(np.diff(self.variances) / np.diff(self.means)))
 
     def scaled(self, factor: float) -> "VarianceCurve":
         """The curve of noise with `factor` times the variance."""
@@ -43,25 +57,28 @@ class VarianceCurve:
 
 @dataclass(frozen=True)
 class Stabilization(Transform):
-    """Makes the variance of each channel constant, given the `curves` by which it follows the intensity."""
+    """Makes the variance of each channel constant, given the `curves` by which it follows the intensity.
+
+    If it `keeps_totals`, the way back gives each neighbourhood the total that it had.
+    """
 
     name = "stabilization"
     curves: list[VarianceCurve]
+    keeps_totals: bool = False
 
     @classmethod
     def of_fields(cls, fields: dict[str, Any]) -> Self:
-        return cls([VarianceCurve(**curve) for curve in fields["curves"]])
-
-    @cached_property
-    def _stabilizers(self) -> list["Stabilizer"]:
-        return list(map(Stabilizer, self.curves))
+        return replace(cls(**fields), curves=[VarianceCurve(**curve) for curve in fields["curves"]])
 
     def forward(self, noisy: np.ndarray, tile: Tile) -> np.ndarray:
-        return np.stack([one.forward(noisy[..., n]) for n, one in enumerate(self._stabilizers)], axis=-1)
+        return np.stack([one.stabilizer.forward(noisy[..., n]) for n, one in enumerate(self.curves)], axis=-1)
 
     def inverse(self, estimate: np.ndarray, noisy: np.ndarray, tile: Tile) -> np.ndarray:
-        for channel, stabilizer in enumerate(self._stabilizers):
-            estimate[..., channel] = stabilizer.unbiased_inverse(estimate[..., channel])
+        for channel, curve in enumerate(self.curves):
+            means = curve.stabilizer.unbiased_inverse(estimate[..., channel])
+            if self.keeps_totals:
+                means += _lost_totals(noisy[..., channel] - means, curve.at(means))
+            estimate[..., channel] = np.maximum(means, curve.stabilizer.floor)
         return estimate
 
     def scale_sigmas(self, sigmas: np.ndarray, estimate: np.ndarray, tile: Tile) -> None:
@@ -74,6 +91,21 @@ class Stabilization(Transform):
             return [kind, sigma, "following intensity", *rest]
         which = f" in channel 1 of {len(self.curves)}" * (len(self.curves) > 1)
         return ["Poisson-Gaussian", f"variance {line[0]:.3g} x mean {line[1] + 0:+.3g}{which}", *rest]
+
+
+def _lost_totals(residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The sum of the `residuals` in each neighbourhood, shared out among its pixels in proportion to their `variances`.
+
+    For counts this is one step of Richardson and Lucy's iteration.
+    """
+    from scipy.ndimage import uniform_filter
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        return uniform_filter(values, _NEIGHBOURHOOD[values.ndim])
+
+    # A neighbourhood whose estimate is zero throughout must take its photons too.
+    weights = variances + (0.05 * variances.mean() or 1)
+    return weights * spread(spread(residuals) / spread(weights))
 
 
 class Stabilizer:
@@ -96,7 +128,7 @@ class Stabilizer:
         self._forward = means, np.concatenate([[0], np.cumsum(steps)])
         # Counts have no mean below that at which their variance is zero.
         first = int(np.argmax(variances > 0))
-        self._floor = means[first - 1] if first else -np.inf
+        self.floor = means[first - 1] if first else -np.inf
         own = slice(max(0, first - 1), None)
         expected = self._expected(means[own], variances[own], slopes[own])
         rising = expected > np.maximum.accumulate(np.concatenate([[-np.inf], expected[:-1]])) + 1e-6
@@ -108,7 +140,7 @@ class Stabilizer:
         return _extrapolated(values.astype(float, copy=False), *self._forward)
 
     def unbiased_inverse(self, means: np.ndarray) -> np.ndarray:
-        return np.maximum(_extrapolated(means, *self._inverse), self._floor)
+        return np.maximum(_extrapolated(means, *self._inverse), self.floor)
 
     def _expected(self, means: np.ndarray, variances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """The expected transform of a pixel that is slope × Poisson, shifted to have that mean and variance."""
@@ -118,10 +150,15 @@ class Stabilizer:
         )
         few = variances < _MANY_COUNTS * slopes**2
         rates, counts = (variances[few] / slopes[few] ** 2)[:, None], np.arange(2 * _MANY_COUNTS)
-        chances = np.exp(-rates) * np.cumprod(np.where(counts, rates / np.maximum(counts, 1), 1), axis=1)
         values = means[few, None] + slopes[few, None] * (counts - rates)
-        expected[few] = np.vecdot(chances, self.forward(values))
+        expected[few] = np.vecdot(poisson_chances(rates[:, 0]), self.forward(values))
         return expected
+
+
+def poisson_chances(rates: np.ndarray) -> np.ndarray:
+    """For each of the `rates`, the chances of the counts from zero up to twice `_MANY_COUNTS`."""
+    counts, rates = np.arange(2 * _MANY_COUNTS), rates[:, None]
+    return np.exp(-rates) * np.cumprod(np.where(counts, rates / np.maximum(counts, 1), 1), axis=1)
 
 
 def _extrapolated(values: np.ndarray, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
