@@ -57,7 +57,7 @@ def test_a_bright_star_among_few_photons_keeps_its_height_and_gets_no_halo():
 
 @pytest.mark.parametrize(
     "drawing",
-    [np.eye(128) + np.eye(128, k=30), data.page() < 100, (np.indices((128, 128)) % 9 == 0).all(axis=0)],
+    [data.horse(), data.page() < 100, (np.indices((128, 128)) % 9 == 0).all(axis=0)],
 )
 def test_a_drawing_is_not_taken_for_photons(drawing):
     with warnings.catch_warnings(action="ignore"):

@@ -22,7 +22,8 @@ from mpidict.tasks.denoise.noise.weak_texture import Bands
 _LEAST_EMPTY_SHARE = 0.05
 # With many channels no level function is fitted, so this share is enough.
 _LEAST_EMPTY_SHARE_OF_MANY = 0.0005
-# A patch with a mean of at most this many photons is dim, and shows next to none of the scene's texture.
+# A patch with a mean of at most this many photons is dim, and shows next to none of the scene's texture. The
+# darkest twentieth of the patches counts as dim in any case.
 _DIM = 2.0
 # The variance of the dim patches over their mean lies in this range.
 _DIM_DISPERSION = (0.8, 1.5)
@@ -78,8 +79,9 @@ def _is_poisson(counts: np.ndarray, noise: np.ndarray, overlap: float) -> bool:
     `noise` has the same patches as `Patches.showing_noise` gives them.
     """
     bands = Bands(noise.reshape(-1, noise.shape[-1]))
-    is_bright = bands.means > _DIM
-    is_dim = (bands.means > 0.25 / noise.shape[-1]) & ~is_bright
+    is_lit = bands.means > 0.25 / noise.shape[-1]
+    is_bright = bands.means > max(_DIM, np.percentile(bands.means[is_lit], 5) if is_lit.any() else 0)
+    is_dim = is_lit & ~is_bright
     # The ratios are capped, since a hot pixel or a point source would else decide their mean.
     if (
         is_dim.any()
