@@ -45,7 +45,6 @@ from mpidict.tasks.dictionary.job import (
     start_atoms,
 )
 from mpidict.tasks.dictionary.large_rows import LargeRows, probe_lengths
-from mpidict.tasks.dictionary.model_files import StoredModel, model_in
 from mpidict.tasks.dictionary.quality import assess
 from mpidict.tasks.dictionary.samples import Samples, working_dtype
 from mpidict.tasks.dictionary.settings import LEARNING_TOL, DictionarySettings
@@ -54,6 +53,7 @@ from mpidict.tasks.state import read_atoms, restore_learner
 
 if TYPE_CHECKING:
     from mpidict.store.reading import Archive
+    from mpidict.tasks.dictionary.model_files import StoredModel
 
 
 class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
@@ -259,6 +259,8 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Esti
 
     @classmethod
     def _from_archive(cls, archive: "Archive", comm: Any) -> Self:
+        from mpidict.tasks.dictionary.model_files import model_in
+
         values = archive.values
         own = values["kind"] == KIND
         model = cls._from_atoms(model_in(archive), comm, archive if own else None)
@@ -269,7 +271,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Esti
         return model
 
     @classmethod
-    def _from_atoms(cls, stored: StoredModel, comm: Any, progress: "Archive | None" = None) -> Self:
+    def _from_atoms(cls, stored: "StoredModel", comm: Any, progress: "Archive | None" = None) -> Self:
         """Learning goes on from the `progress` in a model file, and else starts afresh from the atoms."""
         n_atoms, n_features = stored.shape
         model = cls(n_atoms, comm=comm).set_params(**stored.parameters)

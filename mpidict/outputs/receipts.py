@@ -36,9 +36,9 @@ class Receipt(NamedTuple):
 
 
 class Receipts:
-    """The receipts of the run in `folder`, and of the runs beside it and in the default place. They are read on demand.
+    """The receipts of the run in `folder`, and of the runs beside it, in the default place and here.
 
-    A run with no folder keeps none.
+    They are read on demand. A run with no folder keeps none.
     """
 
     def __init__(self, folder: Path | None) -> None:
@@ -62,7 +62,7 @@ class Receipts:
 
     @cached_property
     def _others(self) -> list[dict[str, list[Receipt]]]:
-        places = {self._path.resolve().parent.parent, RUNS.resolve()}
+        places = {self._path.resolve().parent.parent, RUNS.resolve(), Path.cwd()}
         return [_by_name(_read(path)) for place in places for path in place.glob(f"*/{RECEIPTS}")]
 
     def of(self, name: str) -> Iterator[Receipt]:

@@ -138,7 +138,7 @@ def test_a_full_disk_under_the_output_costs_no_computing(small_disk, tmp_path):
 
 def test_a_file_size_limit_leaves_the_last_checkpoint_whole(stopped, tmp_path):
     before, limits = on_disk(tmp_path / "run"), resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (8192, limits[1]))
     try:
         with pytest.raises(InputError, match=r"checkpoint\.h5: File too large"):
             invoke([*stopped, "--quiet"], stop=True)

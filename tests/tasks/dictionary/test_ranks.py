@@ -120,7 +120,7 @@ def every_layout_writes_every_format(launch):
     launch.patch.setattr("mpidict.coding.coder._RELAY_ENTRIES", 64 * 16)
     launch.patch.setattr(spool, "_OPEN_FILES", 2)
     drawn = []
-    launch.patch.setattr(report, "draw_coding", lambda *arguments: drawn.append(arguments[2:]))
+    launch.patch.setattr(report, "draw_coding", lambda path, _, *counts: (path.touch(), drawn.append(counts)))
     encode = "encode model.h5 x.npy --alpha 0.3 --tol 1e-7"
     for ranks, layout in ((4, ""), (4, "--replicas 2"), (1, ""), (3, "--agents 2")):
         launch.run(f"{encode} {layout}", "codes.npy", ranks, stop=True)
