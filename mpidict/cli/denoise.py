@@ -15,8 +15,8 @@ from mpidict.tasks.denoise.noise.kinds import KINDS
 from mpidict.tasks.denoise.settings import (
     DEFAULT_ATOMS,
     DEMO_NOISE,
+    JOININGS,
     QUALITIES,
-    TIMES,
     DenoiseSettings,
 )
 
@@ -82,14 +82,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dtype", choices=["float32"], help="write floating-point samples, with nothing lost to rounding")
     add(
         "--axes",
-        help="the array's axes, in any order of T, Z, C, Y and X: Z is denoised in depth, all of C together, "
-        "T as --time says; ZYX takes a folder for slices (default: as the file says)",
+        help="the array's axes, in any order of T, Z, C, Y and X: Z is denoised in depth, C as --channels and "
+        "T as --time say; ZYX takes a folder for slices (default: as the file says)",
     )
     add(
         "--time",
-        choices=TIMES,
+        choices=JOININGS,
         help="joint denoises the frames of a series together, and separate each alone; auto takes together those "
         "that predict each other (default: auto)",
+    )
+    add(
+        "--channels",
+        choices=JOININGS,
+        help="joint lets the channels help each other, and separate denoises each alone; auto joins colours, complex "
+        "parts and spectra, but not different dyes (default: auto)",
     )
     add(
         "--voxel-size",
@@ -176,6 +182,7 @@ def run(arguments: argparse.Namespace, session: Session) -> int:
         arguments.axes = checked_axes(arguments.axes)
     # The default counts as unset, so that naming it does not make another run.
     arguments.time = None if arguments.time == "auto" else arguments.time
+    arguments.channels = None if arguments.channels == "auto" else arguments.channels
     sigma_map = arguments.sigma if isinstance(arguments.sigma, Path) else None
     if arguments.sigma is not None:
         sigma = None if sigma_map else arguments.sigma

@@ -62,7 +62,7 @@ def _as_cut(method: int, shapes: _Shapes, array: NoisyArray) -> NoisyArray:
         return whole
     paged = PagedArray(array.name, array.source, array.companions)
     choices = [paged, whole] if method == 0 or isinstance(array, PagedArray) else [whole, paged]
-    return next((one for one in choices if one.facts(0).shape in shapes), array)
+    return next((one for one in choices if one.facts(0).shape in shapes), whole)
 
 
 def _as_method_1_read(source: ArraySource, location: Location) -> ArraySource:

@@ -18,6 +18,7 @@ from mpidict.network.ranks import Ranks
 from mpidict.tasks.denoise.arrays import NoisyArray
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
 from mpidict.tasks.denoise.blocks.tiling import Tiling
+from mpidict.tasks.denoise.dyes import with_channels
 from mpidict.tasks.denoise.inputs import FrameFacts, GivenAtoms, Inputs
 from mpidict.tasks.denoise.job import DenoiseJob, footprint
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
@@ -40,6 +41,7 @@ def denoise(
     strength: float = 1.0,
     axes: str | None = None,
     time: str = "auto",
+    channels: str = "auto",
     voxel_size: Any = None,
     quality: str = "best",
     mask: Any = None,
@@ -93,12 +95,15 @@ def denoise(
         A factor on the noise's level. Try 1.5 if grain is left, and 0.5 if fine detail is lost.
     axes : str, optional
         A letter for each axis of `image`, out of T, Z, C, Y and X, such as "ZYX" for a stack and "TYX" for a movie. Z
-        is denoised in depth, and all channels along C are denoised together. T is time, or the volumes of a diffusion
-        scan.
+        is denoised in depth. C has the channels, and T is time, or the volumes of a diffusion scan.
     time : str
         "joint" denoises the frames along T together, which removes far more noise, but leaves what remains correlated
         from frame to frame. "separate" takes each frame alone. "auto" takes together the runs of frames that predict
         each other, and the others alone.
+    channels : str
+        "joint" lets the channels help each other, which suits those that show the same things. "separate" denoises
+        each alone, so that one dye never shapes another. "auto" joins colours, complex parts and spectra, and parts
+        channels that show different things.
     voxel_size : sequence of 3 floats, optional
         The sides of a voxel along Z, Y and X, in any one unit. Give it if the slices lie far apart, so that fewer of
         them are filtered together.
@@ -168,6 +173,7 @@ def denoise(
         strength=strength,
         nodata=nodata,
         time=time,
+        channels=channels,
         has_sigma_map=is_map,
         has_noise_from=noise_from is not None,
     )
@@ -188,6 +194,7 @@ def denoise(
         training = [frame for other in arrays for frame in other.all_frames()]
         pure_noise = pure_noise_frames(noise_from, array, axes, voxel_size)
         shots = find_shots(array, settings.time_for(atoms is not None, bool(training)), Ranks())
+        array = with_channels(array, settings.channel_joining, nodata)
         return replace(array, shots=shots), training, pure_noise
 
     def check() -> tuple[list[FrameFacts], str | None]:
@@ -225,6 +232,7 @@ def estimate_noise(
     noise_from: Any = None,
     axes: str | None = None,
     time: str = "auto",
+    channels: str = "auto",
     voxel_size: Any = None,
     mask: Any = None,
     roi: Any = None,
@@ -242,7 +250,7 @@ def estimate_noise(
         The noisy image, volume or series, as for `denoise`.
     noise : str
         The kind of noise to estimate: "auto", "white", "poisson", "correlated" or "rician".
-    noise_from, axes, time, voxel_size, mask, roi, nodata : optional
+    noise_from, axes, time, channels, voxel_size, mask, roi, nodata : optional
         See `denoise`, and pass the same to both.
 
     Returns
@@ -262,14 +270,23 @@ def estimate_noise(
     >>> found.kind, round(found.sigma)
     ('white', 10)
     """
-    settings = DenoiseSettings(noise=noise, nodata=nodata, time=time, has_noise_from=noise_from is not None)
+    settings = DenoiseSettings(
+        noise=noise, nodata=nodata, time=time, channels=channels, has_noise_from=noise_from is not None
+    )
     array = noisy_array(image, "the image", axes, voxel_size, mask=mask, roi=roi)
     pure_noise = pure_noise_frames(noise_from, array, axes, voxel_size)
-    array = replace(array, shots=find_shots(array, settings.time_for(False, False), Ranks()))
-    longest = max(array.shots, key=lambda shot: shot.stop - shot.start, default=None)
-    numbers = [array.frames.number_at(longest.start)] if longest else range(array.frames.count)
-    frames = list(map(array.frame, numbers))
-    estimate = estimate_for_frames(frames, facts_of(array, image)[numbers[0]], settings, pure_noise)
+    shots = find_shots(array, settings.time_for(False, False), Ranks())
+    array = replace(with_channels(array, settings.channel_joining, nodata), shots=shots)
+    longest, facts = max(shots, key=lambda shot: shot.stop - shot.start, default=None), facts_of(array, image)
+    by_channel: dict[int | None, list[int]] = {}
+    for number in range(array.frames.count):
+        if longest in (None, array.frames.span(number)):
+            by_channel.setdefault(array.frames.channel(number), []).append(number)
+    parts = [
+        estimate_for_frames(list(map(array.frame, own)), facts[own[0]], settings, pure_noise)
+        for own in by_channel.values()
+    ]
+    estimate = NoiseEstimate.of_channels(parts) if array.separates_channels else parts[0]
     if estimate.warning:
         warnings.warn(estimate.warning, stacklevel=2)
     return estimate

@@ -12,6 +12,7 @@ import numpy as np
 
 from mpidict.errors import InputError
 from mpidict.formats.arrays import tiff
+from mpidict.formats.arrays.encoding import equal_to
 from mpidict.formats.arrays.source import ArraySource, slabs
 from mpidict.tasks.denoise.blocks.frames import (
     Frames,
@@ -23,11 +24,17 @@ from mpidict.tasks.denoise.blocks.frames import (
 )
 from mpidict.tasks.denoise.blocks.pixels import FrameSource, Pixels, check_sigma_map, places_of_interest
 from mpidict.tasks.denoise.blocks.tiling import Region, extent
-from mpidict.tasks.denoise.inputs import FrameFacts
+from mpidict.tasks.denoise.inputs import FrameFacts, Part
 from mpidict.tasks.denoise.noise.alpha import noisy_alpha_warning, with_alpha_settled
 
 # A run keeps a record of each frame in memory, so an array may have no more than this.
 MOST_FRAMES = 5_000_000
+# A quick look at an array takes about this many values.
+_VALUES_SEEN = 2**19
+# They lie in planes with at most this side.
+_PLANE_SIDE = 256
+# They come from at most this many channels.
+_MOST_CHANNELS_SEEN = 12
 
 
 def described(source: ArraySource, axes: str | None, voxel_size: object, name: str) -> ArraySource:
@@ -117,13 +124,15 @@ class NoisyArray:
     """The array of a `source` whose axes are known. Messages call it by its `name`.
 
     The times of each of its `shots` are denoised together, and all others alone. A complex value counts as two
-    channels, its real and its imaginary part. Alpha is no part of any frame.
+    channels, its real and its imaginary part. Alpha is no part of any frame. If the array `separates_channels`, each
+    channel has frames of its own.
     """
 
     name: str
     source: ArraySource
     companions: Companions = Companions()
     shots: tuple[Shot, ...] = ()
+    separates_channels: bool = False
 
     @cached_property
     def frames(self) -> Frames:
@@ -131,11 +140,13 @@ class NoisyArray:
         shape = (*source.shape[:-1], source.shape[-1] - source.has_alpha)
         geometry = Geometry.of(axes, shape, source.spacing)
         lengths = (
-            length for axis, length in zip(axes, shape, strict=True) if axis not in geometry.axes + "C"
+            length
+            for axis, length in zip(axes, shape, strict=True)
+            if axis not in geometry.axes + "C" * (not self.separates_channels)
         )
         if (count := math.prod(lengths)) > MOST_FRAMES:
             raise InputError(f"{self.name} has {count:,} frames, and the limit is {MOST_FRAMES:,}; split it")
-        return Frames(axes, shape, geometry, self.shots)
+        return Frames(axes, shape, geometry, self.shots, self.separates_channels)
 
     def axes_of(self, source: ArraySource) -> str:
         """The axes by which this array, or one aligned with it, is cut into frames."""
@@ -150,9 +161,35 @@ class NoisyArray:
         geometry, channels = self.frames.geometry_of(number), self.frames.channels * (1 + self.is_complex)
         is_raw_frame = channels == 1 and geometry.axes.endswith("YX")
         period = self.source.mosaic_period if is_raw_frame else 1
+        channel = self.frames.channel(number)
+        part = None if channel is None else Part(channel, self.source.lengths("C")[0] - self.source.has_alpha)
         return FrameFacts(
-            self.name, geometry, channels, self.source.encoding.integers, True, period, self.is_complex
+            self.name, geometry, channels, self.source.encoding.integers, True, period, self.is_complex, part
         )
+
+    def planes(self, nodata: float | None) -> np.ndarray:
+        """A quick look at an array with no shots: (count, height, width, channels) from all over it.
+
+        Values that are not known are NaN, and complex ones are magnitudes. Of many channels only a run is read.
+        """
+        frames, random = self.frames, np.random.default_rng(0)
+        lengths, channels = frames.geometry.lengths, min(frames.channels, _MOST_CHANNELS_SEEN)
+        sides = [1] * (len(lengths) - 2) + [min(length, _PLANE_SIDE) for length in lengths[-2:]]
+        count = int(np.clip(_VALUES_SEEN // (math.prod(sides) * channels), 4, 64))
+        # The frames and the corners are a Latin hypercube.
+        room = np.array([frames.count, *np.subtract(lengths, sides) + 1])
+        places = random.permuted((np.arange(count)[:, None] + 0.5) / count * room, axis=0).astype(int)
+        axes, first, planes = self.axes_of(self.source), (frames.channels - channels) // 2, []
+        for number, *corner in np.unique(places, axis=0).tolist():
+            box = list(frames.index(number, tuple(map(slice, corner, np.add(corner, sides).tolist())), axes))
+            if channels < frames.channels:
+                box[axes.index("C")] = slice(first, first + channels)
+            planes.append(
+                frames.to_frame(self.source.values(tuple(box)), number, axes).reshape(*sides[-2:], -1)
+            )
+        values = np.abs(planes) if self.is_complex else np.array(planes)
+        is_known = np.isfinite(values) if nodata is None else np.isfinite(values) & ~equal_to(values, nodata)
+        return np.where(is_known, values.astype(float), np.nan)
 
     def alpha_warning(self) -> str | None:
         return noisy_alpha_warning(self.source, self.name)

@@ -105,6 +105,7 @@ class FrameJob:
             "patch_shape": self._schedule.size,
             **self._facts.tile_size.as_json(),
             **({"scene": scene} if (scene := self._facts.geometry.scene) else {}),
+            **({"channel": part.channel + 1} if (part := self._facts.part) else {}),
         }
 
     @property

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,13 @@ class GivenAtoms:
         return patch
 
 
+class Part(NamedTuple):
+    """A frame shows this `channel` alone, of an array that has so many `channels`."""
+
+    channel: int
+    channels: int
+
+
 @dataclass(frozen=True)
 class FrameFacts:
     """What is known of a frame before it is read.
@@ -62,6 +70,7 @@ class FrameFacts:
     rounded : whether the output stores whole numbers too.
     mosaic_period : after how many pixels the sensor's colour filters repeat, which is 1 if it declares none.
     is_complex : whether the channels are pairs of a real and an imaginary part.
+    part : which channel of its array the frame is, if the channels are denoised separately.
     """
 
     name: str
@@ -71,6 +80,12 @@ class FrameFacts:
     rounded: bool = False
     mosaic_period: int = 1
     is_complex: bool = False
+    part: Part | None = None
+
+    @property
+    def all_channels(self) -> int:
+        """The channels of the frame's array, with each complex one counted twice."""
+        return self.channels * (self.part.channels if self.part else 1)
 
     @property
     def shape(self) -> Shape:
@@ -107,9 +122,9 @@ class Inputs:
 
 def check_noise_fits(noise: FrameFacts, image: FrameFacts) -> None:
     """Refuse a frame of pure `noise` that cannot stand for the noise of the `image`."""
-    if noise.channels != image.channels:
+    if noise.channels != image.all_channels:
         raise InputError(
-            f"{noise.name} has {noise.channels} channel(s), and {image.name} has {image.channels}"
+            f"{noise.name} has {noise.channels} channel(s), and {image.name} has {image.all_channels}"
         )
     theirs, ours = noise.geometry.axes, image.geometry.space.axes
     if not (ours.endswith(theirs) or theirs.endswith(ours)):

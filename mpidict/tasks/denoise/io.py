@@ -119,6 +119,8 @@ def _summary(result: Archive, records: list[dict[str, Any]], estimated: bool) ->
     }
     summary["sigma_estimated"] = estimated
     summary["noise"] = records[-1]["noise"] + " (the last image's)" * (len(result.values["pages"]) > 1)
+    if "channel" in records[-1] or records[-1]["shape"][-1] > 1:
+        summary["channels"] = "separate" if "channel" in records[-1] else "joint"
     summary["atoms"], summary["patch_size"] = result.shapes["dictionary"][0], records[-1]["patch_size"]
     if result.values["objective"]:
         summary["objective"] = result.values["objective"][-1][1]

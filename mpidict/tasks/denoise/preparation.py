@@ -136,9 +136,14 @@ def _estimate(
     if (sigma := _known_sigma(sample, settings)) is not None:
         return kind.given(sample, sigma)
     if isinstance(settings.noise, NoiseEstimate):
-        return replace(settings.noise, warning=None)
+        parts = settings.noise.by_channel
+        return replace(parts[facts.part.channel] if parts and facts.part else settings.noise, warning=None)
     if frames := pure_noise():
-        return kind.from_reference(sample, _sample_of(_pooled_regions(frames), sensor, frames[0].shape))
+        regions = _pooled_regions(frames)
+        if facts.part:
+            own = slice(facts.part.channel * facts.channels, (facts.part.channel + 1) * facts.channels)
+            regions = [Pixels(region.values[..., own], origin=region.origin) for region in regions]
+        return kind.from_reference(sample, _sample_of(regions, sensor, frames[0].shape))
     return kind.measured(sample)
 
 

@@ -26,8 +26,9 @@ def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Pr
     """Draw the report of the last frame, to which the stored dictionary belongs."""
     run, n_atoms = result.values["run"]["summary"], result.shapes["dictionary"][0]
     size, volume = record["patch_shape"], len(preview.noisy) > 1
+    channel = f", channel {record['channel']}" if "channel" in record else ""
     title = (
-        f"{Path(record['file']).name}{' (middle)' * preview.cropped}:  σ = {record['sigma']:.3g},  "
+        f"{Path(record['file']).name}{channel}{' (middle)' * preview.cropped}:  σ = {record['sigma']:.3g},  "
         f"agents: {run['agents']},  ranks: {run['ranks']},  rounds: {run['rounds']:,}"
     )
     noisy, denoised = (

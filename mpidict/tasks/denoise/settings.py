@@ -11,7 +11,8 @@ from mpidict.tasks.denoise.noise.estimation import NoiseKind
 from mpidict.tasks.denoise.noise.kinds import KINDS
 
 QUALITIES = ("fast", "best")
-TIMES = ("auto", "joint", "separate")
+# The values of the options `time` and `channels`.
+JOININGS = ("auto", "joint", "separate")
 DEFAULT_ATOMS = 196
 DEFAULT_TOL = 2e-2
 DEMO_NOISE = 50.0
@@ -48,12 +49,14 @@ class DenoiseSettings:
     strength: float | None = None
     nodata: float | None = None
     time: str | None = None
+    channels: str | None = None
     has_sigma_map: bool = False
     has_noise_from: bool = False
 
     def __post_init__(self) -> None:
         check_choice("quality", self.quality, QUALITIES)
-        check_choice("time", self.time or "auto", TIMES)
+        check_choice("time", self.time or "auto", JOININGS)
+        check_choice("channels", self.channels or "auto", JOININGS)
         self._check_noise()
         if self.strength is not None:
             check_number("strength", self.strength, zero=False)
@@ -95,6 +98,21 @@ class DenoiseSettings:
     @property
     def atom_count(self) -> int:
         return self.n_atoms or DEFAULT_ATOMS
+
+    @property
+    def channel_joining(self) -> str:
+        """The option `channels`. A shared estimate of the noise has settled it, and so has the paper's preset."""
+        asked = self.channels or "auto"
+        if isinstance(self.noise, NoiseEstimate) and (
+            self.noise.by_channel or len(self.noise.channels.axes) > 1
+        ):
+            settled = "separate" if self.noise.by_channel else "joint"
+            if asked not in ("auto", settled):
+                raise InputError(
+                    f"the noise was estimated for {settled} channels; pass the same channels to both"
+                )
+            return settled
+        return "joint" if self.preset and asked == "auto" else asked
 
     def time_for(self, has_atoms: bool, has_training: bool) -> str:
         """The option `time`, given whether there are atoms of images or volumes, or others of those to learn from."""

@@ -102,21 +102,31 @@ class Frames:
     """A frame is what is denoised as one: an image, a volume, or a shot of either. Its channels come last.
 
     An array has a frame for each index of the `axes` that are neither in space nor C, except that each of the `shots`
-    stands for a run of indices along T.
+    stands for a run of indices along T. If it `separates_channels`, it has a frame for each index along C too.
 
     Attributes
     ----------
     count, times : the number of frames, and the length along T.
-    geometry, channels : those of a single time.
+    geometry, channels : those of a frame at a single time.
     """
 
-    def __init__(self, axes: str, shape: Shape, geometry: Geometry, shots: Sequence[Shot] = ()) -> None:
+    def __init__(
+        self,
+        axes: str,
+        shape: Shape,
+        geometry: Geometry,
+        shots: Sequence[Shot] = (),
+        separates_channels: bool = False,
+    ) -> None:
         self._axes, self._lengths, self.geometry = axes, dict(zip(axes, shape, strict=True)), geometry
-        self.times, self.channels = self._lengths.get("T", 1), self._lengths.get("C", 1)
+        self.times, self.channels = (
+            self._lengths.get("T", 1),
+            1 if separates_channels else self._lengths.get("C", 1),
+        )
         in_shots = {time for shot in shots for time in range(shot.start, shot.stop)}
         alone = [Shot(time, time + 1, None) for time in range(self.times) if time not in in_shots]
         self._spans = sorted([*shots, *alone])
-        others = (axis for axis in axes if axis not in geometry.axes + "C")
+        others = (axis for axis in axes if axis not in geometry.axes + "C" * (not separates_channels))
         self._counts = {axis: len(self._spans) if axis == "T" else self._lengths[axis] for axis in others}
         self.count = math.prod(self._counts.values())
 
@@ -134,6 +144,10 @@ class Frames:
     def number_at(self, time: int) -> int:
         """The first frame that has this `time` in it."""
         return self._number({"T": self._span_at(time)})
+
+    def channel(self, frame: int) -> int | None:
+        """The channel that a frame shows, or None if it has them all."""
+        return self._place(frame).get("C")
 
     def span(self, frame: int) -> Shot:
         """The times of a frame. One that is denoised alone has no kind of scene."""

@@ -19,6 +19,7 @@ from mpidict.outputs.delivery import Delivery
 from mpidict.outputs.kinds import refuse_other_arrays
 from mpidict.tasks.denoise.arrays import Companions, NoisyArray, PagedArray
 from mpidict.tasks.denoise.blocks.frames import Shot
+from mpidict.tasks.denoise.dyes import with_channels
 from mpidict.tasks.denoise.files.framing import Framing
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Item
 from mpidict.tasks.denoise.files.opening import open_beside, open_images
@@ -36,7 +37,8 @@ _SIGMA_ENCODING = Encoding(np.dtype(np.float32))
 class NoisyFile:
     """The images of an `item`. Making one reads the headers of arrays, and decodes pictures whole.
 
-    In a run that serves only `flat` frames, a TIFF stack is denoised page by page.
+    In a run that serves only `flat` frames, a TIFF stack is denoised page by page. `channels` is the value of that
+    option.
 
     Attributes
     ----------
@@ -44,7 +46,7 @@ class NoisyFile:
     results : for each image, how its tiles are stored and put together again.
     """
 
-    def __init__(self, item: Item, files: DenoiseFiles, framing: Framing, flat: bool) -> None:
+    def __init__(self, item: Item, files: DenoiseFiles, framing: Framing, flat: bool, channels: str) -> None:
         self._item, self._files, self._name = item, files, str(item.source or "demo")
         sources = open_images(item.source, files.axes, files.voxel_size)
         sources = [framing.reread(source, item.source) if item.source else source for source in sources]
@@ -57,12 +59,11 @@ class NoisyFile:
             if location
         }
         kind = PagedArray if flat and PagedArray.suits(sources[0]) else NoisyArray
-        self.images = [
-            framing.recut(
-                kind(self._name, source, Companions(**{key: own[n] for key, own in beside.items()}))
-            )
+        arrays = (
+            kind(self._name, source, Companions(**{key: own[n] for key, own in beside.items()}))
             for n, source in enumerate(sources)
-        ]
+        )
+        self.images = [framing.recut(with_channels(array, channels, files.nodata)) for array in arrays]
         self.in_memory, self._clean = sources[0].in_memory, list[ArraySource]()
         if item.reference:
             self._clean = open_beside(
@@ -137,7 +138,7 @@ class NoisyFile:
             warnings.warn(
                 f"{self._item.output} cannot keep this of {self._name}: {'; '.join(lost)}", stacklevel=1
             )
-        elif self.in_memory and first.frames.count >= _MANY_PAGES:
+        elif self.in_memory and first.frames.count >= _MANY_PAGES and not first.separates_channels:
             logging.getLogger(__name__).info(
                 f"the pages of {self._name} are denoised one by one; if they are slices of a volume, pass --axes ZYX"
             )

@@ -104,7 +104,7 @@ class Result:
 
         def read_with_alpha(box: Box) -> np.ndarray:
             colours, alpha = (
-                read((*box[:-1], slice(0, frames.channels))),
+                read((*box[:-1], slice(0, source.shape[-1] - 1))),
                 source.read((*box[:-1], slice(-1, None))),
             )
             return np.concatenate([colours, alpha.astype(encoding.dtype)], axis=-1)[..., box[-1]]

@@ -33,6 +33,7 @@ class NoiseEstimate:
     # divided out, and the noise is removed as if it were white at its plateau. `camera` says that a camera has smoothed
     # the noise. `space` has the letters of the image's axes, in the order that the spectrum and any map have them.
     # `distribution` names the kind of noise that is not Gaussian, and the argument `rician` sets it.
+    # Channels that are denoised separately each have an estimate in `by_channel`, and the other fields are one's.
     channels: ChannelNoise = field(repr=False)
     levels: LevelModel = field(default_factory=LevelModel, repr=False)
     amplitudes: np.ndarray | None = field(default=None, repr=False)
@@ -43,12 +44,21 @@ class NoiseEstimate:
     warning: str | None = None
     rician: InitVar[bool] = False
     distribution: str | None = field(default=None, repr=False)
+    by_channel: tuple["NoiseEstimate", ...] = field(default=(), repr=False)
 
     def __post_init__(self, rician: bool) -> None:
         self.__setstate__({"rician": rician})
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(migrated_estimate(fields))
+
+    @classmethod
+    def of_channels(cls, parts: list["NoiseEstimate"]) -> "NoiseEstimate":
+        """The estimate that is made of one for each channel."""
+        sigma = float(np.sqrt(np.mean([part.sigma**2 for part in parts])))
+        warning = next(filter(None, (part.warning for part in parts)), None)
+        first = next((part for part in parts if part.sigma), parts[0])
+        return replace(first, sigma=sigma, warning=warning, by_channel=tuple(parts))
 
     @property
     def kind(self) -> str:
@@ -81,7 +91,9 @@ class NoiseEstimate:
 
     def check_fits(self, shape: tuple[int, ...], space: str) -> None:
         """Refuse an image of that `shape`, with its channels last, if this estimate cannot be one of its noise."""
-        level_map, channels = self.levels.level_map, len(self.channels.axes)
+        for part in self.by_channel:
+            part.check_fits((*shape[:-1], len(part.channels.axes)), space)
+        level_map, channels = self.levels.level_map, len(self.channels.axes) * max(1, len(self.by_channel))
         if shape[-1] != channels:
             raise InputError(
                 f"the noise was estimated for {channels} channel(s), and the image has {shape[-1]}"

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -41,6 +42,8 @@ class _Step(NamedTuple):
 
 def find_shots(array: NoisyArray, time: str, ranks: Ranks) -> tuple[Shot, ...]:
     """The shots of an `array` that has none yet, for a value of the option `time`. Collective over the `ranks`."""
+    # Channels that are denoised separately still share their shots.
+    array = replace(array, separates_channels=False)
     count = array.frames.times
     if time == "separate" or count < (2 if time == "joint" else _FEWEST_FRAMES):
         return ()
