@@ -190,7 +190,7 @@ def _scores(number, changes):
             for module in filter(lambda module: hasattr(module, name), _modules()):
                 stack.enter_context(patch.object(module, name, value))
             estimate = mpidict.estimate_noise(one.noisy, axes=one.axes)
-            model = json.dumps(model_for_frame(estimate, sample, 1.0, False).model.as_json())
+            model = json.dumps(model_for_frame(estimate, sample, 1.0, False)[0].as_json())
             if model not in by_model:
                 options = {"axes": one.axes, "quality": "fast", "dictionary": atoms, "n_threads": 1}
                 by_model[model] = psnr(mpidict.denoise(one.noisy, noise=estimate, **options), one.truth)

@@ -25,7 +25,10 @@ def framing_of(stored: dict[str, Any], is_finished: bool) -> Framing:
         return Framing(shots)
     shapes = {tuple(page["shape"]["scene" in page :]) for page in stored["pages"]}
     return Framing(
-        shots, partial(_as_read, stored["method"], shapes), partial(_as_cut, stored["method"], shapes)
+        shots,
+        partial(_as_read, stored["method"], shapes),
+        partial(_as_cut, stored["method"], shapes),
+        rounds_plainly=True,
     )
 
 

@@ -23,6 +23,7 @@ from mpidict.tasks.denoise.inputs import FrameFacts, GivenAtoms, Inputs
 from mpidict.tasks.denoise.job import DenoiseJob, footprint
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.preparation import estimate_for_frames
+from mpidict.tasks.denoise.rounding import Rounding, floats_warning
 from mpidict.tasks.denoise.series.shots import find_shots
 from mpidict.tasks.denoise.settings import (
     DEFAULT_ATOMS,
@@ -141,7 +142,9 @@ def denoise(
     Returns
     -------
     array
-        The denoised image, with the shape and type of `image`, on every rank. Integers are rounded and clipped.
+        The denoised image, with the shape and type of `image`, on every rank. Integers are rounded and clipped,
+        in a way that keeps local totals. Where they have too few steps to hold the result, as counts of a few photons
+        do, it is in floating point and a warning says so.
 
     References
     ----------
@@ -197,14 +200,18 @@ def denoise(
         array = with_channels(array, settings.channel_joining, nodata)
         return replace(array, shots=shots), training, pure_noise
 
-    def check() -> tuple[list[FrameFacts], str | None]:
+    def check() -> tuple[list[FrameFacts], Rounding, str | None]:
         array = given()[0]
-        return facts_of(array, image), array.alpha_warning()
+        frames = facts_of(array, image)
+        integers = None if settings.sigma == 0 else frames[0].integers
+        return frames, Rounding.of(replace(array, shots=()), integers, nodata), array.alpha_warning()
 
-    frames, warning = world.on_root(check)
-    if warning:
-        warnings.warn(warning, stacklevel=2)
-    result = empty_result(image) if world.is_root else np.empty(0)
+    frames, rounding, alpha_warning = world.on_root(check)
+    if alpha_warning:
+        warnings.warn(alpha_warning, stacklevel=2)
+    if rounding.needs_floats:
+        warnings.warn(floats_warning("the result", "the image"), stacklevel=2)
+    result = empty_result(image, rounding) if world.is_root else np.empty(0)
     # Only the root has the pixels, so the frames are jobs of their own, and all replicas work on each.
     layout = Layout(n_agents, topology, informed, replicas, n_threads, seed)
     with Network(world, layout, footprint(settings, atoms)) as network:
@@ -221,7 +228,7 @@ def denoise(
             tiles = {index: tile for theirs in world.gather(store) for (_, index), tile in theirs.items()}
             if world.is_root:
                 tiling = Tiling(facts.shape, facts.tile_size)
-                put_frame(result, given()[0], number, tiling.assemble(tiles.pop, tiling.whole))
+                put_frame(result, given()[0], number, tiling.assemble(tiles.pop, tiling.whole), rounding)
     return world.broadcast(result)
 
 

@@ -13,6 +13,7 @@ from mpidict.tasks.denoise.arrays import Companions, NoisyArray, aligned, descri
 from mpidict.tasks.denoise.blocks.frames import axes_of_noise
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
 from mpidict.tasks.denoise.inputs import FrameFacts, check_noise_fits
+from mpidict.tasks.denoise.rounding import Rounding
 
 _ROLES = {"mask": "the mask", "roi": "the roi", "sigma": "the map of sigma"}
 
@@ -62,15 +63,20 @@ def facts_of(image: NoisyArray, given: Any) -> list[FrameFacts]:
     return [replace(image.facts(number), integers=integers) for number in range(image.frames.count)]
 
 
-def empty_result(given: Any) -> np.ndarray:
-    """A copy of the array that is `given`, whose frames are then replaced."""
+def empty_result(given: Any, rounding: Rounding) -> np.ndarray:
+    """A copy of the array that is `given`, in the type of its result. Its frames are then replaced."""
     like = given if np.ma.isMaskedArray(given) else np.asarray(given)
+    if rounding.needs_floats:
+        return like.astype(np.result_type(like.dtype, np.float32))
     return like.astype(float if like.dtype == object else like.dtype)
 
 
-def put_frame(result: np.ndarray, image: NoisyArray, number: int, values: np.ndarray) -> None:
+def put_frame(
+    result: np.ndarray, image: NoisyArray, number: int, values: np.ndarray, rounding: Rounding
+) -> None:
     target = np.ma.getdata(result)[image.frames.index(number, image.frames.whole(number))]
     encoding = Encoding(target.dtype.newbyteorder("="))
+    values = rounding.with_totals(values) if encoding.integers else values
     np.copyto(target, encoding.encode(image.frames.from_frame(image.as_values(values), number), target))
 
 

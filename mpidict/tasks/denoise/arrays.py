@@ -157,14 +157,14 @@ class NoisyArray:
         return self.source.encoding.dtype.kind == "c"
 
     def facts(self, number: int) -> FrameFacts:
-        """The facts of a frame, for an output of the same type."""
+        """What is known of a frame before it is read."""
         geometry, channels = self.frames.geometry_of(number), self.frames.channels * (1 + self.is_complex)
         is_raw_frame = channels == 1 and geometry.axes.endswith("YX")
         period = self.source.mosaic_period if is_raw_frame else 1
         channel = self.frames.channel(number)
         part = None if channel is None else Part(channel, self.source.lengths("C")[0] - self.source.has_alpha)
         return FrameFacts(
-            self.name, geometry, channels, self.source.encoding.integers, True, period, self.is_complex, part
+            self.name, geometry, channels, self.source.encoding.integers, period, self.is_complex, part
         )
 
     def planes(self, nodata: float | None) -> np.ndarray:

@@ -67,7 +67,6 @@ class FrameFacts:
     Attributes
     ----------
     integers : the range of the input's values, if it stores whole numbers.
-    rounded : whether the output stores whole numbers too.
     mosaic_period : after how many pixels the sensor's colour filters repeat, which is 1 if it declares none.
     is_complex : whether the channels are pairs of a real and an imaginary part.
     part : which channel of its array the frame is, if the channels are denoised separately.
@@ -77,7 +76,6 @@ class FrameFacts:
     geometry: Geometry
     channels: int
     integers: IntegerRange | None = None
-    rounded: bool = False
     mosaic_period: int = 1
     is_complex: bool = False
     part: Part | None = None

@@ -20,8 +20,6 @@ from mpidict.tasks.denoise.noise.sensor import Sensor, find_least_mark
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.denoise.survey import choose_regions, has_solid_hole
 
-# With less noise than this, in steps of an output of whole numbers, rounding undoes most of the gain.
-_ROUNDED_AWAY = 0.9
 # One estimate for a series of frames is measured on at most this many of them.
 _MOST_POOLED_FRAMES = 8
 
@@ -166,20 +164,10 @@ def _model_noise(
     """The model, and any warning about it."""
     facts = inputs.frames[number]
     estimate = _estimate(sample, sensor, facts, settings, inputs.pure_noise)
-    found = model_for_frame(estimate, sample, settings.strength or 1.0, masked, unit)
-    model = found.model
+    model, warning = model_for_frame(estimate, sample, settings.strength or 1.0, masked, unit)
     # A sigma of zero asks only for holes to be filled.
-    if unit or sample.is_outside_roi or (masked and _known_sigma(sample, settings) == 0):
-        return model, []
-    if found.warning:
-        return model, [found.warning.format(name=facts.name)]
-    step = facts.integers.step if facts.rounded and facts.integers else 0
-    if model.sigma and found.median_sigma < _ROUNDED_AWAY * step:
-        return model, [
-            f"the noise of {facts.name} is less than one step of its whole numbers, so rounding throws much of the "
-            "gain away and may change the total: pass --dtype float32, or in Python an array of floats"
-        ]
-    return model, []
+    is_expected = unit or sample.is_outside_roi or (masked and _known_sigma(sample, settings) == 0)
+    return model, [warning.format(name=facts.name)] if warning and not is_expected else []
 
 
 def _solid_mask_warning(name: str) -> str:
@@ -201,6 +189,6 @@ def _images_to_learn_from(
     for other in others:
         theirs = _sample_of([other[region] for region in choose_regions(other)], Sensor(), other.shape)
         unit = scale * nominal_peak(theirs.regions[0].values)
-        model = model_for_frame(KINDS["white"].given(theirs, 0.0), theirs, 1.0, False, unit).model
+        model = model_for_frame(KINDS["white"].given(theirs, 0.0), theirs, 1.0, False, unit)[0]
         images += [NormalizedImage(region, model) for region in theirs.regions]
     return images

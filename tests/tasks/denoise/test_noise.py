@@ -102,9 +102,6 @@ def test_few_photons_are_denoised_and_keep_their_total(background, peak):
     result = quick(counts.astype(float))
     assert result.sum() == pytest.approx(counts.sum(), rel=0.01) and result.min() >= 0
     assert rms(result - mean) < 0.25 * rms(counts - mean)
-    if peak == 1:
-        with pytest.warns(UserWarning, match="rounding"):
-            quick(counts.astype(np.uint16))
 
 
 @pytest.mark.parametrize("sigma", [25, None])

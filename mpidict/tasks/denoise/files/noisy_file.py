@@ -27,7 +27,9 @@ from mpidict.tasks.denoise.files.output import TiledArray, copied, output_bytes,
 from mpidict.tasks.denoise.files.result import Result, StoredTiles
 from mpidict.tasks.denoise.inputs import FrameFacts
 from mpidict.tasks.denoise.preview import Preview
+from mpidict.tasks.denoise.rounding import Rounding, floats_warning
 from mpidict.tasks.denoise.scoring import add_noise
+from mpidict.tasks.denoise.settings import DenoiseSettings
 
 # From so many pages of one size on, the user is told how to denoise them as a volume.
 _MANY_PAGES = 8
@@ -37,8 +39,7 @@ _SIGMA_ENCODING = Encoding(np.dtype(np.float32))
 class NoisyFile:
     """The images of an `item`. Making one reads the headers of arrays, and decodes pictures whole.
 
-    In a run that serves only `flat` frames, a TIFF stack is denoised page by page. `channels` is the value of that
-    option.
+    In a run that serves only `flat` frames, a TIFF stack is denoised page by page.
 
     Attributes
     ----------
@@ -46,7 +47,9 @@ class NoisyFile:
     results : for each image, how its tiles are stored and put together again.
     """
 
-    def __init__(self, item: Item, files: DenoiseFiles, framing: Framing, flat: bool, channels: str) -> None:
+    def __init__(
+        self, item: Item, files: DenoiseFiles, framing: Framing, flat: bool, settings: DenoiseSettings
+    ) -> None:
         self._item, self._files, self._name = item, files, str(item.source or "demo")
         sources = open_images(item.source, files.axes, files.voxel_size)
         sources = [framing.reread(source, item.source) if item.source else source for source in sources]
@@ -63,13 +66,31 @@ class NoisyFile:
             kind(self._name, source, Companions(**{key: own[n] for key, own in beside.items()}))
             for n, source in enumerate(sources)
         )
-        self.images = [framing.recut(with_channels(array, channels, files.nodata)) for array in arrays]
+        self.images = [
+            framing.recut(with_channels(array, settings.channel_joining, files.nodata)) for array in arrays
+        ]
         self.in_memory, self._clean = sources[0].in_memory, list[ArraySource]()
         if item.reference:
             self._clean = open_beside(
                 item.reference, sources, f"the reference {item.reference}", is_whole=True
             )
-        self.results = [Result(image, files.dtype) for image in self.images]
+        is_plain = framing.rounds_plainly or files.dtype or files.add_noise or settings.sigma == 0
+        self.results = self._results(bool(is_plain))
+
+    def _results(self, is_plain: bool) -> list[Result]:
+        """If whole numbers cannot hold one image's result, all get floats, provided that the output can have them."""
+        dtype, sources = self._files.dtype, [image.source for image in self.images]
+        roundings = [
+            Rounding.of(image, None if is_plain else image.source.encoding.integers, self._files.nodata)
+            for image in self.images
+        ]
+        if any(rounding.needs_floats for rounding in roundings):
+            roundings = [replace(rounding, needs_floats=True) for rounding in roundings]
+            if make_sink(sources, self._item.output).holds_floats:
+                dtype = np.result_type(np.float32, *(source.encoding.value_type for source in sources)).name
+        return [
+            Result(image, dtype, rounding) for image, rounding in zip(self.images, roundings, strict=True)
+        ]
 
     @cached_property
     def places(self) -> list[tuple[int, int]]:
@@ -79,14 +100,12 @@ class NoisyFile:
     @property
     def facts(self) -> list[FrameFacts]:
         """What is known of each frame before it is read."""
-        return [
-            replace(self.images[n].facts(frame), rounded=not self._files.dtype) for n, frame in self.places
-        ]
+        return [self.images[n].facts(frame) for n, frame in self.places]
 
     def join_into_shots(self, shots: list[tuple[Shot, ...]]) -> None:
         """Give each image its `shots`, once the file is prepared. Until then each time is a frame of its own."""
         self.images = [replace(image, shots=own) for image, own in zip(self.images, shots, strict=True)]
-        self.results = [result.with_shots(own) for result, own in zip(self.results, shots, strict=True)]
+        self.results = [result.of_image(shots=own) for result, own in zip(self.results, shots, strict=True)]
         vars(self).pop("places", None)
 
     def check(self, scratch: Path) -> list[bool]:
@@ -134,6 +153,14 @@ class NoisyFile:
         first = self.images[0]
         for warning in filter(None, [*first.source.warnings, first.alpha_warning()]):
             warnings.warn(warning, stacklevel=1)
+        if self.results[0].rounding.needs_floats:
+            warnings.warn(
+                floats_warning(str(self._item.output), self._name)
+                if self._sink.holds_floats
+                else f"{self._item.output} holds only whole numbers, which are too coarse for the result, so it is "
+                "rounded in a way that keeps local totals; for the result itself, name a .tif or .npy file",
+                stacklevel=1,
+            )
         if lost:
             warnings.warn(
                 f"{self._item.output} cannot keep this of {self._name}: {'; '.join(lost)}", stacklevel=1
@@ -179,7 +206,7 @@ class NoisyFile:
         originals = []
         for n, image in enumerate(self.images):
             originals.append(source := quick(image.source, f"input-{n}"))
-            self.results[n] = Result(replace(image, source=source), self._files.dtype)
+            self.results[n] = self.results[n].of_image(source=source)
             if self._files.add_noise:
                 source = _with_noise(source, self._files, seed + self.places.index((n, 0)))
                 if self.in_memory:

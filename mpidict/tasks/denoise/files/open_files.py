@@ -55,7 +55,7 @@ class OpenFiles:
         world: Ranks,
     ) -> None:
         self._listing, self._files, self._framing, self._world = listing, files, framing, world
-        self._scratch, self._channels = directory.scratch, settings.channel_joining
+        self._scratch, self._settings = directory.scratch, settings
         self._store, self._sigma_store = (
             TileStore(directory.spool),
             TileStore(directory.spool, prefix="sigma-"),
@@ -116,7 +116,7 @@ class OpenFiles:
         return any(image.frames.times > 1 for file in self._on_disk.values() for image in file.images)
 
     def _check(self, number: int) -> _Checked:
-        file = NoisyFile(self._listing.items[number], self._files, self._framing, self._flat, self._channels)
+        file = NoisyFile(self._listing.items[number], self._files, self._framing, self._flat, self._settings)
         if not file.in_memory:
             # A header may declare any size, so this comes before any work on each frame or box.
             check_free([self._folder], sum(result.like.nbytes for result in file.results) - self._spooled)
@@ -126,7 +126,7 @@ class OpenFiles:
         return _Checked(number, file.in_memory, facts, missing)
 
     def _open(self, number: int) -> NoisyFile:
-        file = NoisyFile(self._listing.items[number], self._files, self._framing, self._flat, self._channels)
+        file = NoisyFile(self._listing.items[number], self._files, self._framing, self._flat, self._settings)
         file.open_outputs(self._checked[number].missing)
         return file
 

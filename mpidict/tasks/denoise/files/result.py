@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.source import ArraySource, Box
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.denoise.arrays import NoisyArray
-from mpidict.tasks.denoise.blocks.frames import Shot
 from mpidict.tasks.denoise.blocks.pixels import nominal_peak
 from mpidict.tasks.denoise.blocks.tiling import Region, TileSize, Tiling, cross_fade, extent
 from mpidict.tasks.denoise.files.output import TiledArray
+from mpidict.tasks.denoise.rounding import Rounding
 from mpidict.tasks.denoise.scoring import squared_errors
 
 
@@ -33,26 +33,28 @@ class StoredTiles(NamedTuple):
 
 
 class Result:
-    """The result of denoising an `image`, in its own encoding or else as floats of `dtype`.
+    """The result of denoising an `image`, as floats of `dtype`, or else in its own encoding after that `rounding`.
 
     The tiles of an image on disk are stored in that encoding, whatever the output's format is, and so take no more room
-    than the input. Those of a picture are stored as floats, which are its samples before they are rounded.
+    than the input. The tiles of a picture are stored as floats, and so are those that whole numbers cannot hold.
 
     Attributes
     ----------
     like : a source that describes the result, but whose samples are still the input's.
     """
 
-    def __init__(self, image: NoisyArray, dtype: str | None) -> None:
-        self._image, self._dtype, encoding = image, dtype, image.source.encoding
+    def __init__(self, image: NoisyArray, dtype: str | None, rounding: Rounding) -> None:
+        self._image, self._dtype, self.rounding = image, dtype, rounding
+        encoding = image.source.encoding
         if dtype:
             encoding = encoding.as_floats(
                 np.result_type(dtype, np.complex64) if image.is_complex else np.dtype(dtype)
             )
         self.like = replace(image.source, encoding=encoding)
 
-    def with_shots(self, shots: tuple[Shot, ...]) -> "Result":
-        return Result(replace(self._image, shots=shots), self._dtype)
+    def of_image(self, **changes: Any) -> "Result":
+        """The same result, with these `changes` to its image."""
+        return Result(replace(self._image, **changes), self._dtype, self.rounding)
 
     def _tiling(self, frame: int, size: TileSize | None = None) -> Tiling:
         facts = self._image.facts(frame)
@@ -60,12 +62,15 @@ class Result:
 
     def to_store(self, frame: int, tile: int, values: np.ndarray) -> np.ndarray:
         """The samples to store for a tile of an image on disk."""
+        if self.rounding.needs_floats:
+            return values
         return self._encoded(frame, self._tiling(frame).kept(tile), values, self.like.encoding)
 
     def _encoded(self, frame: int, region: Region, values: np.ndarray, encoding: Encoding) -> np.ndarray:
         """Missing samples keep their own marks, and integers too wide for a float stay if they have not changed."""
         source, frames = self._image.source, self._image.frames
         values = self._image.as_values(values)
+        values = self.rounding.with_totals(values) if encoding.integers else values
         is_wide = encoding.dtype.kind in "iu" and encoding.dtype.itemsize == 8
         if not is_wide and not (encoding.has_marks and np.isnan(values).any()):
             return encoding.encode(values)
@@ -78,9 +83,15 @@ class Result:
 
         def samples(frame: int, number: int) -> np.ndarray:
             tile = tiles.read(frame, number)
+            region = self._tiling(frame, tiles.sizes[frame]).kept(number)
+            if self.rounding.needs_floats:
+                # An earlier release may have rounded the frames that it finished.
+                values = (
+                    tile if tile.dtype.kind == "f" else self._image.source.encoding.decode(tile).astype(float)
+                )
+                return self._encoded(frame, region, values, encoding)
             if tile.dtype == encoding.dtype and not self.like.in_memory:
                 return tile
-            region = self._tiling(frame, tiles.sizes[frame]).kept(number)
             return self._encoded(frame, region, tile, replace(encoding, slope=1.0, intercept=0.0))
 
         return self.joined(encoding, tiles._replace(read=samples))

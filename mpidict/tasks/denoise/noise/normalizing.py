@@ -53,15 +53,6 @@ _NEARLY_ALL = 99.5
 
 
 @dataclass(frozen=True)
-class FrameNoise:
-    """A frame's `model`, any `warning` about it with a place for its {name}, and the noise of its median patch."""
-
-    model: NoiseModel
-    warning: str | None
-    median_sigma: float
-
-
-@dataclass(frozen=True)
 class PartialRemoval(Transform):
     """Filling smooths more than faint noise calls for, so pixels outside the holes go only a `share` of the way."""
 
@@ -75,13 +66,15 @@ class PartialRemoval(Transform):
 
 def model_for_frame(
     estimate: NoiseEstimate, sample: Sample, strength: float, masked: bool, unit: float | None = None
-) -> FrameNoise:
-    """`masked` says whether the frame has holes to fill. A `unit` overrules the noise as the scale of the work."""
+) -> tuple[NoiseModel, str | None]:
+    """The model, and any warning about it, which has a place for the frame's {name}.
+
+    `masked` says whether the frame has holes to fill. A `unit` overrules the noise as the scale of the work.
+    """
     patches, sigma, warning = sample.patches, strength * estimate.sigma, estimate.warning
     brightest = patches.values.max(axis=(0, 2)).tolist()
     curves = [curve.reaching(top) for curve, top in zip(estimate.levels.curves, brightest, strict=False)]
     estimate = replace(estimate, levels=LevelModel(curves, estimate.levels.level_map))
-    variances = pixel_variances(estimate, patches)
     least = _unit_for_holes(patches, sigma) if masked and not (sigma and curves) else 0.0
     first = KINDS[estimate.distribution or "auto"].corrections(strength)
     if unit or least > sigma or not sigma:
@@ -97,9 +90,8 @@ def model_for_frame(
         model = _in_units_of_noise(estimate, sample, strength, masked)
         # A camera smooths its noise after it has clipped it, so the clipped pixels do not show the noise's size.
         if not (estimate.camera or estimate.distribution):
-            first += _clipping(patches, curves, variances)
-    model = replace(model, transforms=first + model.transforms)
-    return FrameNoise(model, warning, strength * math.sqrt(np.median(variances.mean(axis=1))))
+            first += _clipping(patches, curves, pixel_variances(estimate, patches))
+    return replace(model, transforms=first + model.transforms), warning
 
 
 def _clipping(patches: Patches, curves: list[VarianceCurve], variances: np.ndarray) -> list[Transform]:
