@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from mpidict.estimators.biclustering import Biclustering as Biclustering
     from mpidict.estimators.denoising import denoise as denoise
     from mpidict.estimators.denoising import estimate_noise as estimate_noise
+    from mpidict.estimators.denoising import recovery as recovery
     from mpidict.estimators.encoding import gather as gather
     from mpidict.estimators.encoding import sparse_encode as sparse_encode
     from mpidict.estimators.learning import DictionaryLearning as DictionaryLearning
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     )
     from mpidict.estimators.supervised import RegularizedDiffusion as RegularizedDiffusion
     from mpidict.tasks.denoise.noise.estimate import NoiseEstimate as NoiseEstimate
+    from mpidict.tasks.denoise.recovery import Recovery as Recovery
 
 __version__ = "0.2.0"
 
@@ -31,11 +33,13 @@ _HOMES = {
     "InputError": "errors",
     "NoiseEstimate": "tasks.denoise.noise.estimate",
     "NoveltyDetector": "estimators.novelty",
+    "Recovery": "tasks.denoise.recovery",
     "RegularizedDiffusion": "estimators.supervised",
     "denoise": "estimators.denoising",
     "estimate_noise": "estimators.denoising",
     "gather": "estimators.encoding",
     "load": "estimators.loading",
+    "recovery": "estimators.denoising",
     "sparse_encode": "estimators.encoding",
 }
 __all__ = list(_HOMES)

@@ -79,6 +79,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="F",
         help="scales the noise; above 1 smooths more (default: 1)",
     )
+    add(
+        "--check",
+        action="store_true",
+        help="plant faint spots in a crop, denoise it as this run did, and report the share of their height that is "
+        "kept; a finished run is not done again",
+    )
     add("--dtype", choices=["float32"], help="write floating-point samples, with nothing lost to rounding")
     add(
         "--axes",

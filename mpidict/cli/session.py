@@ -109,7 +109,7 @@ class Session:
         stored = result.values["run"]["summary"]
         # Outputs may name the inputs, and the summary names the outputs.
         names = [str(one) for some in (*plan.inputs.values(), plan.outputs, [directory.path]) for one in some]
-        key = hashed(stored, names)
+        key = hashed(stored, [*names, *plan.by_products])
         if not delivery.is_current(key):
             with delivery.writing(key):
                 entries = plan.deliver(result, directory, delivery) | stored

@@ -1,9 +1,11 @@
 """Denoising an array, and estimating its noise."""
 
+import inspect
 import warnings
 import zlib
 from dataclasses import replace
-from functools import cache
+from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,7 @@ from mpidict.tasks.denoise.inputs import FrameFacts, GivenAtoms, Inputs
 from mpidict.tasks.denoise.job import DenoiseJob, footprint
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.preparation import estimate_for_frames
+from mpidict.tasks.denoise.recovery import Recovery, measure_recovery
 from mpidict.tasks.denoise.rounding import Rounding, floats_warning
 from mpidict.tasks.denoise.series.shots import find_shots
 from mpidict.tasks.denoise.settings import (
@@ -160,51 +163,17 @@ def denoise(
     >>> bool(denoise(noisy, sigma=10).std() < 2)
     True
     """
-    world = join(comm)
-    seed = agree_on_seed(random_state, world)
-    is_map = np.ndim(sigma) > 0
-    settings = DenoiseSettings(
-        sigma=None if is_map else sigma,
-        quality=quality,
-        n_atoms=n_components,
-        patch_size=patch_size,
-        alpha=alpha,
-        ridge=ridge,
-        solver=SolverOptions(tol=tol, rounds=rounds),
-        seed=seed,
-        noise=noise,
-        strength=strength,
-        nodata=nodata,
-        time=time,
-        channels=channels,
-        has_sigma_map=is_map,
-        has_noise_from=noise_from is not None,
-    )
-    atoms = world.raise_collectively(lambda: _given_atoms(dictionary))
-    if atoms and len(set(world.allgather(zlib.crc32(atoms.read(slice(None)).tobytes())))) > 1:
-        raise InputError("every rank must pass the whole dictionary; mpidict.gather joins a model's blocks")
-
-    @cache
-    def given() -> tuple[NoisyArray, list[FrameSource], list[FrameSource]]:
-        """On the root: the image, the frames to learn from, and those of pure noise."""
-        array = noisy_array(
-            image, "the image", axes, voxel_size, mask=mask, roi=roi, sigma=sigma if is_map else None
-        )
-        if isinstance(noise, NoiseEstimate):
-            noise.check_fits(array.facts(0).shape, array.frames.geometry.axes)
-        others = [] if train is None else [train] if _is_one_image(train, axes) else train
-        arrays = [noisy_array(other, "a training image", axes, voxel_size) for other in others]
-        training = [frame for other in arrays for frame in other.all_frames()]
-        pure_noise = pure_noise_frames(noise_from, array, axes, voxel_size)
-        shots = find_shots(array, settings.time_for(atoms is not None, bool(training)), Ranks())
-        array = with_channels(array, settings.channel_joining, nodata)
-        return replace(array, shots=shots), training, pure_noise
+    call = _Call(SimpleNamespace(**locals()))
+    world = call.world
 
     def check() -> tuple[list[FrameFacts], Rounding, str | None]:
-        array = given()[0]
-        frames = facts_of(array, image)
-        integers = None if settings.sigma == 0 else frames[0].integers
-        return frames, Rounding.of(replace(array, shots=()), integers, nodata), array.alpha_warning()
+        frames = call.facts
+        integers = None if call.settings.sigma == 0 else frames[0].integers
+        return (
+            frames,
+            Rounding.of(replace(call.array, shots=()), integers, nodata),
+            call.array.alpha_warning(),
+        )
 
     frames, rounding, alpha_warning = world.on_root(check)
     if alpha_warning:
@@ -213,23 +182,53 @@ def denoise(
         warnings.warn(floats_warning("the result", "the image"), stacklevel=2)
     result = empty_result(image, rounding) if world.is_root else np.empty(0)
     # Only the root has the pixels, so the frames are jobs of their own, and all replicas work on each.
-    layout = Layout(n_agents, topology, informed, replicas, n_threads, seed)
-    with Network(world, layout, footprint(settings, atoms)) as network:
+    layout = Layout(n_agents, topology, informed, replicas, n_threads, call.settings.seed)
+    with Network(world, layout, footprint(call.settings, call.atoms)) as network:
         for number, facts in enumerate(frames):
             store: dict[tuple[int, int], np.ndarray] = {}
-            inputs = Inputs(
-                [facts],
-                load=lambda _, number=number: given()[0].frame(number),  # type: ignore[misc]
-                train=lambda: given()[1],
-                atoms=atoms,
-                pure_noise=lambda: given()[2],
-            )
-            run(DenoiseJob(network, settings, inputs, store))
+            run(DenoiseJob(network, call.settings, call.inputs(number, facts), store))
             tiles = {index: tile for theirs in world.gather(store) for (_, index), tile in theirs.items()}
             if world.is_root:
                 tiling = Tiling(facts.shape, facts.tile_size)
-                put_frame(result, given()[0], number, tiling.assemble(tiles.pop, tiling.whole), rounding)
+                put_frame(result, call.array, number, tiling.assemble(tiles.pop, tiling.whole), rounding)
     return world.broadcast(result)
+
+
+def recovery(image: Any, sigma: Any = None, **options: Any) -> Recovery:
+    """Measure how much of the height of faint things `denoise` keeps in this image, by their size and strength.
+
+    Gaussian spots of three sizes and seven strengths are planted in a crop from the middle. The crop is denoised with
+    them and without, under the noise model and the atoms of the whole image. It takes about as long as denoising
+    512×512 pixels. Of a series the longest shot is taken, and of channels that are denoised separately the last.
+
+    Parameters
+    ----------
+    image : array
+        The noisy image, volume or series.
+    sigma, **options : optional
+        The arguments that you pass to `denoise`. With `comm`, rank 0 does the work and all ranks get its answer.
+
+    Returns
+    -------
+    Recovery
+        It has the share that was `kept` at each size and strength, and the `threshold`: the strength above which
+        things of every size keep 90% of their height.
+
+    Examples
+    --------
+    >>> found = recovery(np.random.default_rng(0).normal(100, 10, (128, 128)), quality="fast")
+    >>> found.kept.shape, bool(found.kept[0, 0] < found.kept[-1, -1])
+    ((3, 7), True)
+    """
+    call = _Call.like_denoise(image, sigma=sigma, **options)
+
+    def measure() -> Recovery:
+        number = call.typical_frames()[-1]
+        return measure_recovery(
+            call.settings, call.inputs(number, call.facts[number]), 0, options.get("n_threads")
+        )
+
+    return call.world.on_root(measure)
 
 
 def estimate_noise(
@@ -277,26 +276,114 @@ def estimate_noise(
     >>> found.kind, round(found.sigma)
     ('white', 10)
     """
-    settings = DenoiseSettings(
-        noise=noise, nodata=nodata, time=time, channels=channels, has_noise_from=noise_from is not None
-    )
-    array = noisy_array(image, "the image", axes, voxel_size, mask=mask, roi=roi)
-    pure_noise = pure_noise_frames(noise_from, array, axes, voxel_size)
-    shots = find_shots(array, settings.time_for(False, False), Ranks())
-    array = replace(with_channels(array, settings.channel_joining, nodata), shots=shots)
-    longest, facts = max(shots, key=lambda shot: shot.stop - shot.start, default=None), facts_of(array, image)
-    by_channel: dict[int | None, list[int]] = {}
-    for number in range(array.frames.count):
-        if longest in (None, array.frames.span(number)):
-            by_channel.setdefault(array.frames.channel(number), []).append(number)
+    call = _Call.like_denoise(**locals())
+    array, by_channel = call.array, dict[int | None, list[int]]()
+    for number in call.typical_frames():
+        by_channel.setdefault(array.frames.channel(number), []).append(number)
     parts = [
-        estimate_for_frames(list(map(array.frame, own)), facts[own[0]], settings, pure_noise)
+        estimate_for_frames(list(map(array.frame, own)), call.facts[own[0]], call.settings, call.pure_noise)
         for own in by_channel.values()
     ]
     estimate = NoiseEstimate.of_channels(parts) if array.separates_channels else parts[0]
     if estimate.warning:
         warnings.warn(estimate.warning, stacklevel=2)
     return estimate
+
+
+class _Call:
+    """The request and the inputs that the `given` arguments of `denoise` make. Making one is collective.
+
+    Only the root has the arrays, so only it may ask for them.
+    """
+
+    def __init__(self, given: SimpleNamespace) -> None:
+        self._given, self.world, is_map = given, join(given.comm), np.ndim(given.sigma) > 0
+        self.settings = DenoiseSettings(
+            sigma=None if is_map else given.sigma,
+            quality=given.quality,
+            n_atoms=given.n_components,
+            patch_size=given.patch_size,
+            alpha=given.alpha,
+            ridge=given.ridge,
+            solver=SolverOptions(tol=given.tol, rounds=given.rounds),
+            seed=agree_on_seed(given.random_state, self.world),
+            noise=given.noise,
+            strength=given.strength,
+            nodata=given.nodata,
+            time=given.time,
+            channels=given.channels,
+            has_sigma_map=is_map,
+            has_noise_from=given.noise_from is not None,
+        )
+        self.atoms = atoms = self.world.raise_collectively(lambda: _given_atoms(given.dictionary))
+        if atoms and len(set(self.world.allgather(zlib.crc32(atoms.read(slice(None)).tobytes())))) > 1:
+            raise InputError(
+                "every rank must pass the whole dictionary; mpidict.gather joins a model's blocks"
+            )
+
+    @classmethod
+    def like_denoise(cls, image: Any, **options: Any) -> "_Call":
+        """The call with these arguments, and the defaults of `denoise` for the others."""
+        arguments = inspect.signature(denoise).bind(image, **options)
+        arguments.apply_defaults()
+        return cls(SimpleNamespace(**arguments.arguments))
+
+    @cached_property
+    def _whole(self) -> NoisyArray:
+        """The image before it is cut into shots and channels."""
+        given = self._given
+        sigma = given.sigma if self.settings.has_sigma_map else None
+        array = noisy_array(
+            given.image,
+            "the image",
+            given.axes,
+            given.voxel_size,
+            mask=given.mask,
+            roi=given.roi,
+            sigma=sigma,
+        )
+        if isinstance(given.noise, NoiseEstimate):
+            given.noise.check_fits(array.facts(0).shape, array.frames.geometry.axes)
+        return array
+
+    @cached_property
+    def array(self) -> NoisyArray:
+        array, settings = self._whole, self.settings
+        shots = find_shots(array, settings.time_for(self.atoms is not None, bool(self._training)), Ranks())
+        return replace(with_channels(array, settings.channel_joining, settings.nodata), shots=shots)
+
+    @cached_property
+    def facts(self) -> list[FrameFacts]:
+        return facts_of(self.array, self._given.image)
+
+    @cached_property
+    def pure_noise(self) -> list[FrameSource]:
+        return pure_noise_frames(
+            self._given.noise_from, self._whole, self._given.axes, self._given.voxel_size
+        )
+
+    @cached_property
+    def _training(self) -> list[FrameSource]:
+        train, axes = self._given.train, self._given.axes
+        others = [] if train is None else [train] if _is_one_image(train, axes) else train
+        arrays = [noisy_array(other, "a training image", axes, self._given.voxel_size) for other in others]
+        return [frame for other in arrays for frame in other.all_frames()]
+
+    def typical_frames(self) -> list[int]:
+        """The numbers of the frames that make up the longest shot, or of all frames if there is no shot."""
+        frames = self.array.frames
+        longest = max(self.array.shots, key=lambda shot: shot.stop - shot.start, default=None)
+        return [number for number in range(frames.count) if longest in (None, frames.span(number))]
+
+    def inputs(self, number: int, facts: FrameFacts) -> Inputs:
+        """The inputs of a job on that frame alone, which has these `facts`."""
+        return Inputs(
+            [facts],
+            load=lambda _: self.array.frame(number),
+            train=lambda: self._training,
+            atoms=self.atoms,
+            pure_noise=lambda: self.pure_noise,
+        )
 
 
 def _is_one_image(value: Any, axes: str | None) -> bool:

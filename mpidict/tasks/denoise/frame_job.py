@@ -60,7 +60,7 @@ class FrameJob:
         if self._is_home and not network.world.is_root:
             load_kernels()
         findings = network.world.on_root(prepare)
-        self._sensor, self._noise = findings.sensor, findings.noise
+        self._sensor, self.noise = findings.sensor, findings.noise
         for warning in findings.warnings:
             warnings.warn(warning, stacklevel=1)
         self._atoms = inputs.atoms if inputs.atoms and inputs.atoms.suits(self._facts.geometry) else None
@@ -87,7 +87,7 @@ class FrameJob:
         self.finished = self._tiles.finished
 
     def _choose_schedule(self, masked: bool) -> Schedule:
-        settings, facts, noise, atoms = self._settings, self._facts, self._noise, self._atoms
+        settings, facts, noise, atoms = self._settings, self._facts, self.noise, self._atoms
         shape = self._sensor.folded_shape(facts.shape)
         pixels, patch = math.prod(shape[:-1]), atoms.patch_for(shape) if atoms else None
         settings = replace(settings, patch_size=patch[-1]) if patch and not facts.geometry.scene else settings
@@ -99,8 +99,8 @@ class FrameJob:
     def record(self) -> dict[str, Any]:
         return {
             "shape": self._facts.shape,
-            "sigma": self._noise.sigma,
-            "noise": self._noise.describe(),
+            "sigma": self.noise.sigma,
+            "noise": self.noise.describe(),
             "patch_size": self._schedule.size[-1],
             "patch_shape": self._schedule.size,
             **self._facts.tile_size.as_json(),
@@ -156,7 +156,7 @@ class FrameJob:
 
         def load() -> NormalizedImage:
             return NormalizedImage(
-                sensor.folded(read()), self._noise, is_shot=bool(self._facts.geometry.scene)
+                sensor.folded(read()), self.noise, is_shot=bool(self._facts.geometry.scene)
             )
 
         def keep(image: NormalizedImage, estimate: np.ndarray | None) -> None:
@@ -173,11 +173,32 @@ class FrameJob:
 
         return TileSweep(team, self._learning.dictionary, self._schedule, load, keep, stored)
 
+    def folded(self, pixels: Pixels) -> Pixels:
+        """Some `pixels` of the frame as the filters get them, with a guess at any that are not known."""
+        return self._sensor.folded(
+            pixels if pixels.guess is not None else self._sensor.marked(pixels)
+        ).interpolated()
+
+    def denoised(self, folded: Pixels) -> tuple[np.ndarray, np.ndarray]:
+        """On a single rank that has learned its atoms: some `folded` pixels denoised as a tile, and their sigmas."""
+        image, results = NormalizedImage(folded, self.noise, is_shot=bool(self._facts.geometry.scene)), []
+        sweep = TileSweep(
+            self._network,
+            self._learning.dictionary,
+            self._schedule,
+            lambda: image,
+            lambda _, estimate: results.append(image.restore(estimate)),
+            None,
+        )
+        while not sweep.finished:
+            sweep.step()
+        return results[0], image.sigmas(results[0])
+
     def snapshot(self) -> Snapshot:
         values = {
-            "alpha": self._schedule.training.alpha * self._noise.unit,
+            "alpha": self._schedule.training.alpha * self.noise.unit,
             "ridge": self._schedule.ridge,
             "sensor": asdict(self._sensor),
-            "noise": self._noise.as_json(),
+            "noise": self.noise.as_json(),
         }
         return self._learning.snapshot() | Snapshot(values) | self._tiles.snapshot()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from mpidict.formats.arrays.encoding import IntegerRange
 from mpidict.tasks.denoise.blocks.frames import Geometry, Shots
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
 from mpidict.tasks.denoise.blocks.tiling import Shape, TileMapping, TileSize
-from mpidict.tasks.denoise.settings import PATCH_SIZES
+from mpidict.tasks.denoise.settings import PATCH_SIZES, DenoiseSettings
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,10 @@ class Inputs:
     sigma_store: TileMapping | None = None
     shots: Shots = field(default_factory=dict)
     load_report: Callable[[], object] = lambda: None
+
+    def settled(self, settings: DenoiseSettings) -> DenoiseSettings:
+        """The `settings`, with nothing to learn if atoms are given."""
+        return replace(settings, n_atoms=self.atoms.shape[0], train_patches=0) if self.atoms else settings
 
 
 def check_noise_fits(noise: FrameFacts, image: FrameFacts) -> None:

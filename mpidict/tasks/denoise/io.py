@@ -1,14 +1,17 @@
 """The way of a denoise run from files to files."""
 
 import logging
+import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mpidict.errors import InputError
+from mpidict.errors import InputError, reporting
 from mpidict.network.layout import Layout
 from mpidict.network.ranks import Ranks
 from mpidict.outputs.delivery import Delivery
@@ -16,13 +19,17 @@ from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
 from mpidict.tasks.denoise.files.framing import Framing
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Listing
-from mpidict.tasks.denoise.files.open_files import OpenFiles
-from mpidict.tasks.denoise.job import DenoiseJob, fits_frames, footprint
+from mpidict.tasks.denoise.files.open_files import OpenFiles, stored_atoms
+from mpidict.tasks.denoise.inputs import Inputs
+from mpidict.tasks.denoise.job import METHOD, DenoiseJob, fits_frames, footprint
+from mpidict.tasks.denoise.recovery import Recovery, measure_recovery
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.plan import Plan, Workload
 
 # A file is denoised by an agent on each of up to so many ranks. More ranks form replicas, unless a layout is asked for.
 _MOST_DEFAULT_AGENTS = 8
+# The check leaves its figures in this file of the run directory.
+_CHECK_TABLE = "recovery.csv"
 
 
 def plan(
@@ -76,13 +83,29 @@ def plan(
         # Matplotlib is loaded while the root writes, if there was no time for that before.
         report = load_report()
         records, preview = frames.write(result, delivery, drawing_rank)
+        recovery = None
+        if settings.check:
+            inputs = frames.inputs()
+            recovery = world.on_root(
+                lambda: _check(
+                    result.path, settings, inputs, layout, delivery.staged(directory.path / _CHECK_TABLE)
+                )
+            )
         world.raise_collectively(
             lambda: (
-                report and report.draw_report(delivery.staged(directory.report), result, records[-1], preview)
+                report
+                and report.draw_report(
+                    delivery.staged(directory.report), result, records[-1], preview, recovery
+                )
             )
         )
         in_time = _summary_of_time(result.values["pages"]) if frames.has_series else {}
-        return in_time | _summary(result, records, estimated=settings.sigma is None and not files.sigma_map)
+        checked = _summary_of_check(recovery) if recovery else {}
+        return (
+            in_time
+            | checked
+            | _summary(result, records, estimated=settings.sigma is None and not files.sigma_map)
+        )
 
     return Plan(
         listing.label,
@@ -92,6 +115,7 @@ def plan(
         workload,
         deliver,
         listing.identity,
+        [_CHECK_TABLE] * settings.check,
     )
 
 
@@ -101,6 +125,43 @@ def _check_same_frames(opened: OpenFiles, result: Archive) -> None:
         raise InputError(
             f"{result.path} holds other frames than {opened.facts[0].name} is read as today; pass --overwrite"
         )
+
+
+def _check(
+    path: Path, settings: DenoiseSettings, inputs: Inputs, layout: Layout, table: Path
+) -> Recovery | None:
+    """The recovery in the last frame, with the atoms of the result at `path`. Its figures go into the `table`.
+
+    If it cannot be measured, a warning says why, and the outputs are still delivered.
+    """
+    result, recovery, rows = Archive(path, Ranks()), None, ["width,decay,strength,kept"]
+    try:
+        if result.values["method"] != METHOD:
+            raise InputError("an earlier release made this result, by another method; pass --overwrite")
+        # The run has told of its doubts already.
+        with warnings.catch_warnings(action="ignore"):
+            inputs = replace(inputs, atoms=stored_atoms(result), train=list, load_report=lambda: None)
+            recovery = measure_recovery(settings, inputs, len(inputs.frames) - 1, layout.threads)
+    except InputError as error:
+        warnings.warn(f"--check was left out: {error}", stacklevel=1)
+    else:
+        rows += [
+            f"{recovery.widths[size]:g},{recovery.decays[size]:g},{recovery.strengths[level]:g},{share:.3f}"
+            for (size, level), share in np.ndenumerate(recovery.kept)
+        ]
+    with reporting(table):
+        table.write_text("\n".join(rows) + "\n")
+    return recovery
+
+
+def _summary_of_check(recovery: Recovery) -> dict[str, Any]:
+    is_reached = math.isfinite(recovery.threshold)
+    words = (
+        f"90% above a strength of {recovery.threshold:.3g}"
+        if is_reached
+        else f"as little as {recovery.kept[:, -1].min():.0%} at a strength of {recovery.strengths[-1]:g}"
+    )
+    return {"height_kept": words, "recovery_threshold": recovery.threshold if is_reached else None}
 
 
 def _summary_of_time(frames: list[dict[str, Any]]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,7 +52,7 @@ class DenoiseJob:
         if inputs.atoms:
             for shape in shapes:
                 inputs.atoms.patch_for(shape)
-            settings = replace(settings, n_atoms=inputs.atoms.shape[0], train_patches=0)
+        settings = inputs.settled(settings)
         if any(len(shape) > 3 for shape in shapes) and (
             settings.preset or (settings.patch_size or 0) > LARGEST_CUBE
         ):

@@ -12,6 +12,7 @@ from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.spectrum import Whitening
 from mpidict.tasks.denoise.noise.stabilizing import Stabilization
 from mpidict.tasks.denoise.preview import Course, Preview
+from mpidict.tasks.denoise.recovery import KEPT_SHARE, Recovery
 from mpidict.tasks.figures import fixed_panels, mosaic, report, show_picture
 
 # The most used atoms are sought among this many.
@@ -22,7 +23,9 @@ _MOST_ATOMS = 400
 _MOST_COURSES = 12
 
 
-def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Preview) -> None:
+def draw_report(
+    path: Path, result: Archive, record: dict[str, Any], preview: Preview, recovery: Recovery | None
+) -> None:
     """Draw the report of the last frame, to which the stored dictionary belongs."""
     run, n_atoms = result.values["run"]["summary"], result.shapes["dictionary"][0]
     size, volume = record["patch_shape"], len(preview.noisy) > 1
@@ -41,7 +44,9 @@ def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Pr
         "What was removed, magnified": preview.removed,
     }
     pictures |= {"Clean": preview.clean} if preview.clean and not volume else {}
-    with report(path, title, (12.5, (17 if volume else 9) + 2.2 * bool(preview.courses))) as figure:
+    with report(
+        path, title, (12.5, (17 if volume else 9) + 2.2 * bool(preview.courses) + 3 * bool(recovery))
+    ) as figure:
         # Each picture has a column, and each of a volume's three planes has a row.
         names = ["abcd", "efgh", "ijkl"][: len(preview.noisy)]
         rows = ["".join(name * (12 // len(pictures)) for name in row[: len(pictures)]) for row in names]
@@ -49,6 +54,7 @@ def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Pr
             [
                 *(row for row in rows for _ in range(2)),
                 *["PPPPQQQQRRRR"] * bool(preview.courses),
+                *["KKKKKKKKKKKK"] * 2 * bool(recovery),
                 "DDDDGGGGEEEE",
                 "DDDDHHHHFFFF",
             ]
@@ -62,11 +68,17 @@ def draw_report(path: Path, result: Archive, record: dict[str, Any], preview: Pr
                 )
                 show_picture(panel, view, f"{label}: {plane}" if volume else label)
                 panel.set_aspect(preview.geometry.elongation if across else 1)
-        for name in "GHEF" + "PQR" * bool(preview.courses):  # These need room for their labels.
+        for name in (
+            "GHEF" + "PQR" * bool(preview.courses) + "K" * bool(recovery)
+        ):  # These need room for their labels.
             box = axes[name].get_position()
             axes[name].set_position((box.x0 + 0.055, box.y0, box.width - 0.055, box.height))
         for name, course in zip("PQR", preview.courses, strict=False):
             _plot_course(axes[name], course, preview.geometry.axes)
+        if recovery:
+            box = axes["K"].get_position()
+            axes["K"].set_position((box.x0, box.y0 + 0.1 * box.height, box.width, 0.8 * box.height))
+            _plot_recovery(axes["K"], recovery, bool(preview.courses))
         _show_atoms(axes["D"], _most_used_atoms(result), n_atoms, size)
         noise = NoiseModel.from_json(result.values["noise"])
         _plot_level_function(axes["G"], noise, record["sigma"])
@@ -100,6 +112,24 @@ def _plot_course(axes: Any, course: Course, letters: str) -> None:
     place = ", ".join(f"{letter} = {at}" for letter, at in zip(letters, course.place, strict=True))
     axes.set(title=f"Course at {place}", xlabel="time within the shot")
     axes.legend(fontsize=8, ncols=2)
+
+
+def _plot_recovery(axes: Any, recovery: Recovery, is_shot: bool) -> None:
+    for width, decay, shares, threshold in zip(
+        recovery.widths, recovery.decays, recovery.kept, recovery.thresholds, strict=True
+    ):
+        lasting = f", decaying over {decay:g} frames" if decay else ", in one frame" * is_shot
+        reached = f"90% above {threshold:.3g}" if np.isfinite(threshold) else "never 90%"
+        axes.plot(recovery.strengths, shares, "o-", label=f"width {width:g}{lasting}: {reached}")
+    axes.axhline(KEPT_SHARE, color="grey", linestyle=":")
+    axes.set(
+        title="Share of the height that planted spots keep",
+        xlabel="strength: what a matched filter finds in the raw data, in standard deviations",
+        ylabel="share kept",
+        xticks=recovery.strengths,
+        ylim=(0, 1.2),
+    )
+    axes.legend(loc="lower right", title="Gaussian spots, with their σ in pixels")
 
 
 def _plot_level_function(axes: Any, noise: NoiseModel, sigma: float) -> None:

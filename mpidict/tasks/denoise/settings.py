@@ -50,6 +50,7 @@ class DenoiseSettings:
     nodata: float | None = None
     time: str | None = None
     channels: str | None = None
+    check: bool = False
     has_sigma_map: bool = False
     has_noise_from: bool = False
 
@@ -58,6 +59,10 @@ class DenoiseSettings:
         check_choice("time", self.time or "auto", JOININGS)
         check_choice("channels", self.channels or "auto", JOININGS)
         self._check_noise()
+        if self.check and self.preset:
+            raise InputError(
+                "the check is of the default method, and not of the paper's preset: leave one out"
+            )
         if self.strength is not None:
             check_number("strength", self.strength, zero=False)
         if self.nodata is not None and (isinstance(self.nodata, bool) or not isinstance(self.nodata, Real)):

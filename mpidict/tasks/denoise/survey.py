@@ -41,6 +41,17 @@ def choose_regions(source: FrameSource, is_shot: bool = False, in_pairs: bool = 
     return [(*whole[:is_shot], *_bounding_box(roi)[is_shot:])]
 
 
+def middle_region(source: FrameSource, most: Shape, is_shot: bool) -> Region:
+    """A region with at `most` these sides, in the middle of the frame or of its region of interest."""
+    regions = choose_regions(source, is_shot)
+    around = regions[len(regions) // 2]
+    if source.roi_of(around) is None:
+        around = tuple(slice(0, length) for length in source.shape[:-1])
+    sides = np.minimum(most, source.shape[:-1])
+    corner = np.clip(([part.start + part.stop for part in around] - sides) // 2, 0, source.shape[:-1] - sides)
+    return tuple(map(slice, corner.tolist(), (corner + sides).tolist()))
+
+
 def _bounding_box(roi: np.ndarray) -> Region:
     """The box around a region of interest, with a margin so that patches fit around a very small one."""
     box = []

@@ -43,7 +43,7 @@ def test_a_smooth_background_keeps_its_type_and_its_total():
     noisy = np.random.default_rng(0).poisson(9.4 + 60 * DISC, (20, 48, 48)).astype("u1")
     result = denoise(noisy, axes="TYX", quality="fast")
     assert result.dtype == noisy.dtype
-    assert result[:, 34:].sum() == pytest.approx(noisy[:, 34:].sum(), rel=0.01)
+    assert result[:, 34:].mean() == pytest.approx(noisy[:, 34:].mean(), rel=0.01)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -68,4 +68,4 @@ def test_one_run_gives_floats_or_keeps_totals_as_its_output_allows(name, options
         assert [whole[part].sum() for part in (DISC, ~DISC)] == pytest.approx(
             [floats[part].sum() for part in (DISC, ~DISC)], rel=0.05
         )
-        assert whole.sum() == pytest.approx(noisy.sum(), rel=0.01)
+        assert whole.mean() == pytest.approx(noisy.mean(), rel=0.01)

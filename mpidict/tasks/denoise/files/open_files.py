@@ -60,7 +60,7 @@ class OpenFiles:
             TileStore(directory.spool),
             TileStore(directory.spool, prefix="sigma-"),
         )
-        self._atoms = _stored_atoms(Archive(files.dictionary, world)) if files.dictionary else None
+        self._atoms = stored_atoms(Archive(files.dictionary, world)) if files.dictionary else None
         # Each of these serves only flat frames.
         self._flat = not files.axes and bool(
             settings.preset
@@ -250,7 +250,7 @@ def _frames_of(arrays: list[NoisyArray]) -> list[FrameSource]:
     return [frame for array in arrays for frame in array.all_frames()]
 
 
-def _stored_atoms(archive: Archive) -> GivenAtoms:
+def stored_atoms(archive: Archive) -> GivenAtoms:
     if len(archive.shapes.get("dictionary", ())) != 2:
         raise InputError(f"{archive.path} holds no dictionary of patches")
     last = archive.values["pages"][-1] if archive.values["kind"] == "denoise" else None

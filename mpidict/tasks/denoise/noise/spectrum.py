@@ -38,15 +38,15 @@ class Whitening(Transform):
     divides: bool = True
 
     def forward(self, noisy: np.ndarray, tile: Tile) -> np.ndarray:
-        return self._filtered(noisy, -1) if self.divides else noisy
+        return self.filtered(noisy, -1) if self.divides else noisy
 
     def inverse(self, estimate: np.ndarray, noisy: np.ndarray, tile: Tile) -> np.ndarray:
-        return self._filtered(estimate, 1) if self.divides else estimate
+        return self.filtered(estimate, 1) if self.divides else estimate
 
     def describe(self, phrases: list[str]) -> list[str]:
         return ["correlated", *phrases[1:]]
 
-    def _filtered(self, values: np.ndarray, power: int) -> np.ndarray:
+    def filtered(self, values: np.ndarray, power: int) -> np.ndarray:
         """`values` with their spectrum multiplied by that `power` of the noise's."""
         from scipy.fft import dctn, idctn
 
