@@ -60,7 +60,9 @@ class Rounding:
                 is_dim = np.percentile(means, 75) - np.percentile(means, 1) < _DIM_SCENE
                 needs_floats |= bool(is_dim and 0 < np.median(sigmas) < faint)
                 keeps_totals |= bool(np.percentile(sigmas, 25) < _SMOOTH_NOISE)
-        return cls(needs_floats, integers if keeps_totals else None, nodata)
+        # Keeping totals adds a little error, and nobody counts the photons of an 8-bit colour photograph.
+        is_photograph = array.frames.channels == 3 and integers.greatest == 255 and not needs_floats
+        return cls(needs_floats, integers if keeps_totals and not is_photograph else None, nodata)
 
     def with_totals(self, values: np.ndarray) -> np.ndarray:
         """`values`, whose channels come last, on the steps of the whole numbers if local totals are to be kept."""
