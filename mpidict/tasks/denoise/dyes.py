@@ -31,6 +31,8 @@ _SHARED_SIGNS = 0.15
 _SMOOTHED_NOISE = 1.5
 # Channels with less than this correlation share no structure.
 _UNRELATED = 0.3
+# Counts are sparse if this share of them has the least value.
+_SPARSE_SHARE = 0.3
 
 
 def with_channels(array: NoisyArray, channels: str, nodata: float | None) -> NoisyArray:
@@ -39,7 +41,7 @@ def with_channels(array: NoisyArray, channels: str, nodata: float | None) -> Noi
         return array
     # Files keep colour in the samples of a pixel, and a microscope's channels along an axis of their own.
     is_declared = array.source.axes_declared and not array.source.shown_axes.endswith("C")
-    may_be_colour = array.frames.channels == 3 and not is_declared
+    may_be_colour = array.frames.channels == 3 and not (is_declared or array.frames.geometry.across)
     is_separate = channels == "separate" or (
         not array.is_complex and _are_dyes(array.planes(nodata), may_be_colour)
     )
@@ -81,7 +83,10 @@ def _are_dyes(planes: np.ndarray, may_be_colour: bool) -> bool:
     # One colour of a photograph may well be dark but for its highlights.
     if emits.any() and (emits[is_clear].all() or not may_be_colour):
         return bool(likeness.min() < _LEAST_IN_EMISSION[may_be_colour])
-    return bool(likeness.max() < _LEAST_ELSEWHERE[may_be_colour] and (is_clear.all() or not may_be_colour))
+    # Where noise hides the scene, colours stay together. Sparse counts are far likelier to be of dyes.
+    is_sparse = np.mean(planes == np.nanmin(planes, (0, 1, 2))) > _SPARSE_SHARE
+    is_settled = is_clear.all() or is_sparse or not may_be_colour
+    return bool(is_settled and likeness.max() < _LEAST_ELSEWHERE[may_be_colour])
 
 
 def _mixed_differences(planes: np.ndarray, step: int) -> np.ndarray:

@@ -48,6 +48,11 @@ def test_colours_and_spectra_stay_together(name, sigma):
         assert not estimate_noise(noisy, axes=axes, noise="white").by_channel
 
 
+def test_three_dyes_of_few_photons_are_not_taken_for_colours():
+    counts = np.random.default_rng(0).poisson(np.moveaxis(dyes(3).clip(0, 20), 0, -1) / 40)
+    assert len(estimate_noise(counts, noise="poisson").by_channel) == 3
+
+
 def test_an_estimate_and_an_image_of_noise_serve_each_channel():
     sigmas, random = np.array([4.0, 1.0])[:, None, None], np.random.default_rng(1)
     noisy = gaussian_filter(dyes(2), (0, 1, 1)) + sigmas * random.standard_normal((2, 96, 96))
