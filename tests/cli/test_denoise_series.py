@@ -81,10 +81,10 @@ def test_a_series_resumes_to_the_same_bits_with_its_events():
         "denoise in.npy --axes TYX --quality fast --train-patches 1024 --threads 1 --run-dir {0} -o {0}.npy"
     )
     invoke(line.format("whole").split())
-    stored_events = 0
+    stops = 0
     while invoke(line.format("pieces").split(), stop=True)[0]:
-        stored_events += "sweep/events" in contents("pieces/checkpoint.h5")[1]
-    assert stored_events
+        stops += "sweep/estimate" in contents("pieces/checkpoint.h5")[1]
+    assert stops > 3
     assert_identical(Path("whole"), Path("pieces"))
     np.testing.assert_array_equal(np.load("whole.npy"), np.load("pieces.npy"))
 

@@ -18,6 +18,7 @@ from mpidict.tasks.denoise.filters.groups import load_kernels
 from mpidict.tasks.denoise.filters.schedule import Schedule, default_schedule, paper_schedule
 from mpidict.tasks.denoise.filters.sweep import TileSweep
 from mpidict.tasks.denoise.frame_learning import FrameLearning
+from mpidict.tasks.denoise.heights.stage import with_heights
 from mpidict.tasks.denoise.inputs import Inputs
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 from mpidict.tasks.denoise.preparation import Findings, Preparation, prepare_frame
@@ -93,7 +94,9 @@ class FrameJob:
         settings = replace(settings, patch_size=patch[-1]) if patch and not facts.geometry.scene else settings
         if settings.preset:
             return paper_schedule(settings, pixels, noise.unit, self._network.n_agents == settings.atom_count)
-        return default_schedule(settings, replace(facts.geometry, lengths=shape[:-1]), noise, masked, patch)
+        geometry = replace(facts.geometry, lengths=shape[:-1])
+        schedule = default_schedule(settings, geometry, noise, masked, patch)
+        return with_heights(schedule, geometry, noise, settings.quality)
 
     @property
     def record(self) -> dict[str, Any]:

@@ -71,7 +71,6 @@ class Tile:
     estimate: np.ndarray
     holes: np.ndarray | None
     roi: np.ndarray | None
-    events: np.ndarray | None = None
     totals: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
@@ -102,11 +101,11 @@ class Filter(ABC):
     level: float = 1.0
     keep: float = 0.0
     scale: int = 0
-    finds_events: bool = False
-    events_only: bool = False
 
     # How many reference patches a cell has along each side, by its number of axes.
     cell_sides: ClassVar[dict[int, int]]
+    # Whether the filter comes after the estimates of all scales have been joined.
+    is_final: ClassVar[bool] = False
 
     @property
     def cost(self) -> float:
@@ -121,10 +120,6 @@ class Filter(ABC):
         return search_window(cell, self.size, self.radius, self.time_radius)
 
     def is_needed(self, cell: Cell, tile: Tile) -> bool:
-        if self.events_only:
-            return tile.events is not None and bool(
-                in_region(tile.events, search_window(cell, self.size, 0)).any()
-            )
         return tile.roi is None or bool(in_region(tile.roi, self.window(cell)).any())
 
     def adjusted(self, noise_factor: float, alpha_factor: float) -> Self:

@@ -125,12 +125,9 @@ def _passes(
     dense = recipe(geometry, atom, settings.quality, 0, correlated)[0]
     levels = np.geomspace(max(1, noise.snr * 0.4), max(1, noise.snr * 0.04), masked * (16 if best else 8))
     filling = [HoleFilling(**vars(dense) | {"level": level}) for level in levels.tolist()]
-    first, *rest = recipe(geometry, atom, settings.quality, noise.snr, correlated)
-    firsts = (
-        [replace(first, finds_events=True), replace(first, events_only=True)] if geometry.scene else [first]
-    )
+    own = recipe(geometry, atom, settings.quality, noise.snr, correlated)
     factor = 1.0 if geometry.across or masked or correlated else _faint_noise_factor(settings, noise.snr)
-    passes = (stage.adjusted(factor, alpha_factor) for stage in (*coarse, *filling, *firsts, *rest))
+    passes = (stage.adjusted(factor, alpha_factor) for stage in (*coarse, *filling, *own))
     return tuple(stage for stage in passes if stage.level > 0)
 
 

@@ -10,8 +10,6 @@ from mpidict.network.network import Network
 from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.denoise.blocks.homes import Homes
 from mpidict.tasks.denoise.blocks.tiling import Shape
-from mpidict.tasks.denoise.filters.course_coding import CourseCoding
-from mpidict.tasks.denoise.filters.events import find_events, with_events, without_flashes
 from mpidict.tasks.denoise.filters.filter import Filter, Team, Tile
 from mpidict.tasks.denoise.filters.pyramid import halved, halved_shape, with_low_frequencies
 from mpidict.tasks.denoise.filters.schedule import Schedule
@@ -72,7 +70,7 @@ class TileSweep:
 
     @property
     def progress(self) -> float:
-        work = [stage.cost / 4**stage.scale * (not stage.events_only) for stage in self._passes]
+        work = [stage.cost / 4**stage.scale for stage in self._passes]
         done = sum(work[: self._pass]) + (
             work[self._pass] * self._cell / len(self._cells) if self._cell else 0
         )
@@ -117,7 +115,8 @@ class TileSweep:
 
     def _end_pass(self, stage: Filter) -> None:
         self._pass, self._cell, tile = self._pass + 1, 0, self._tile
-        last_of_scale = self._pass == len(self._passes) or self._passes[self._pass].scale != self._scale
+        later = [one for one in self._passes[self._pass :] if not one.is_final]
+        last_of_scale = not stage.is_final and (not later or later[0].scale != self._scale)
         if ranks := self._ranks:
             # Each rank works out a share of the new estimate.
             sums, weights = (ranks.sum_of_share(one.ravel()) for one in tile.totals)
@@ -126,41 +125,28 @@ class TileSweep:
             joined = ranks.join_shares(fresh + np.float32(stage.keep) * (old - fresh), tile.estimate.size)
             tile.estimate = joined.reshape(tile.estimate.shape)
             tile.totals[...] = 0
-            if stage.finds_events:
-                expected = (
-                    without_flashes(tile.estimate) if isinstance(stage, CourseCoding) else tile.estimate
-                )
-                self._set_aside(find_events(tile.noisy - expected))
-            if last_of_scale and tile.events is not None:
-                tile.estimate = with_events(tile.estimate, tile.noisy - tile.estimate, tile.events)
             if last_of_scale:
                 tile.estimate *= self._unit
                 if self._coarse is not None:
                     tile.estimate = with_low_frequencies(tile.estimate, self._coarse)
-                self._coarse = tile.estimate
+                self._coarse = tile.estimate if self._scale else None
         if last_of_scale and self._scale:
             self._begin_scale()
         self._begin_pass()
 
-    def _set_aside(self, events: np.ndarray) -> None:
-        self._tile.events, self._tile.noisy = events, self._tile.noisy - events
-
     def snapshot(self) -> Snapshot:
         tile = self._tile
         totals = self._ranks.sum(tile.totals) if self._ranks else tile.totals
-        optional = {"sweep/coarse": self._coarse, "sweep/events": tile.events}
-        present = {name: array for name, array in optional.items() if array is not None}
+        coarse = {} if self._coarse is None else {"sweep/coarse": self._coarse}
         return Snapshot(
             {"sweep": {"pass": self._pass, "cell": self._cell}},
-            {"sweep/estimate": tile.estimate, "sweep/totals": totals[None], **present},
+            {"sweep/estimate": tile.estimate, "sweep/totals": totals[None], **coarse},
         )
 
     def _restore(self, archive: "Archive") -> None:
         if self._ranks:
             self._tile.estimate = archive.read("sweep/estimate")
             self._coarse = archive.read("sweep/coarse") if "sweep/coarse" in archive.shapes else None
-            if "sweep/events" in archive.shapes:
-                self._set_aside(archive.read("sweep/events"))
         if self._network.world.is_root:
             for part in range(archive.shapes["sweep/totals"][0]):
                 self._tile.totals += archive.read("sweep/totals", part)
