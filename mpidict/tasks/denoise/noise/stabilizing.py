@@ -17,6 +17,8 @@ _POINTS = 200
 _MANY_COUNTS = 40
 # Totals are kept in boxes with this side, by the number of axes.
 _NEIGHBOURHOOD = {2: 49, 3: 15, 4: 9}
+# A pixel takes at most this many times the mean share of what its box has lost.
+_HEAVIEST_PIXEL = 10
 
 
 @dataclass(frozen=True)
@@ -103,8 +105,8 @@ def _lost_totals(residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
     def spread(values: np.ndarray) -> np.ndarray:
         return uniform_filter(values, _NEIGHBOURHOOD[values.ndim])
 
-    # A neighbourhood whose estimate is zero throughout must take its photons too.
-    weights = variances + (0.05 * variances.mean() or 1)
+    # A lone peak must not take the photons of a whole neighbourhood, and one whose estimate is zero must take its own.
+    weights = np.minimum(variances, _HEAVIEST_PIXEL * spread(variances)) + (0.05 * variances.mean() or 1)
     return weights * spread(spread(residuals) / spread(weights))
 
 
