@@ -19,9 +19,9 @@ from benchmarks.real_noise import psnr
 from benchmarks.series import MriTrial, clip
 from benchmarks.verdicts import PSNR, comparison
 from benchmarks.volumes import scan
-from mpidict.tasks.denoise import frame_job
 from mpidict.tasks.denoise.filters.schedule import default_schedule
 from mpidict.tasks.denoise.filters.sparse import SparseFilter
+from mpidict.tasks.denoise.frame import work
 from tests.series import with_noise
 
 # Each variant says whether the atoms are learned, and whether the Wiener passes are made.
@@ -44,7 +44,7 @@ def denoise_variant(noisy, learns, has_wiener_passes, **options):
             passes=tuple(one for one in whole.passes if has_wiener_passes or isinstance(one, SparseFilter)),
         )
 
-    with patch.object(frame_job, "default_schedule", schedule), warnings.catch_warnings(action="ignore"):
+    with patch.object(work, "default_schedule", schedule), warnings.catch_warnings(action="ignore"):
         return mpidict.denoise(noisy, n_threads=CORES, **options)
 
 

@@ -27,7 +27,7 @@ LATENCY, BANDWIDTH = 5e-6, 5e9
 _FILES = {
     "start-up": ("<frozen importlib", "kernels/jit.py", "numba/core/compiler.py"),
     "report": ("report.py", "preview.py", "figures.py"),
-    "noise": ("denoise/preparation.py",),
+    "noise": ("denoise/frame/preparation.py",),
     "learning": ("learning/split.py", "filters/training.py"),
     "files": ("mpidict/store/", "mpidict/formats/", "denoise/files/"),
     "coding": ("mpidict/coding/",),

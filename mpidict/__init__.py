@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     )
     from mpidict.estimators.supervised import RegularizedDiffusion as RegularizedDiffusion
     from mpidict.tasks.denoise.noise.estimate import NoiseEstimate as NoiseEstimate
-    from mpidict.tasks.denoise.recovery import Recovery as Recovery
+    from mpidict.tasks.denoise.results.recovery import Recovery as Recovery
 
 __version__ = "0.2.0"
 
@@ -33,7 +33,7 @@ _HOMES = {
     "InputError": "errors",
     "NoiseEstimate": "tasks.denoise.noise.estimate",
     "NoveltyDetector": "estimators.novelty",
-    "Recovery": "tasks.denoise.recovery",
+    "Recovery": "tasks.denoise.results.recovery",
     "RegularizedDiffusion": "estimators.supervised",
     "denoise": "estimators.denoising",
     "estimate_noise": "estimators.denoising",

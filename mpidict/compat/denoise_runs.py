@@ -8,9 +8,9 @@ from mpidict.formats.arrays import fits, mrc, nifti, ome_zarr, tiff, zarr_store
 from mpidict.formats.arrays.pictures.sources import picture_source
 from mpidict.formats.arrays.source import ArraySource, Location
 from mpidict.formats.arrays.tiff_pages import looked_up
-from mpidict.tasks.denoise.arrays import NoisyArray, PagedArray
 from mpidict.tasks.denoise.blocks.frames import Frames, Geometry, Shot
 from mpidict.tasks.denoise.files.framing import Framing
+from mpidict.tasks.denoise.opening.arrays import NoisyArray, PagedArray
 
 # The shapes of the frames that a run has stored, without any time.
 _Shapes = set[tuple[int, ...]]

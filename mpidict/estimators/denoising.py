@@ -17,16 +17,16 @@ from mpidict.estimators.image_arrays import empty_result, facts_of, noisy_array,
 from mpidict.network.layout import Layout
 from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
-from mpidict.tasks.denoise.arrays import NoisyArray
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
 from mpidict.tasks.denoise.blocks.tiling import Tiling
-from mpidict.tasks.denoise.dyes import with_channels
-from mpidict.tasks.denoise.inputs import FrameFacts, GivenAtoms, Inputs
+from mpidict.tasks.denoise.frame.preparation import estimate_for_frames
 from mpidict.tasks.denoise.job import DenoiseJob, footprint
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
-from mpidict.tasks.denoise.preparation import estimate_for_frames
-from mpidict.tasks.denoise.recovery import Recovery, measure_recovery
-from mpidict.tasks.denoise.rounding import Rounding, floats_warning
+from mpidict.tasks.denoise.opening.arrays import NoisyArray
+from mpidict.tasks.denoise.opening.dyes import with_channels
+from mpidict.tasks.denoise.opening.inputs import FrameFacts, GivenAtoms, Inputs
+from mpidict.tasks.denoise.results.recovery import Recovery, measure_recovery
+from mpidict.tasks.denoise.results.rounding import Rounding, floats_warning
 from mpidict.tasks.denoise.series.shots import find_shots
 from mpidict.tasks.denoise.settings import (
     DEFAULT_ATOMS,

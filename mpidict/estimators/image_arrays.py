@@ -9,11 +9,11 @@ from mpidict.errors import InputError
 from mpidict.estimators.arguments import real_array
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.source import ArraySource
-from mpidict.tasks.denoise.arrays import Companions, NoisyArray, aligned, described
 from mpidict.tasks.denoise.blocks.frames import axes_of_noise
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
-from mpidict.tasks.denoise.inputs import FrameFacts, check_noise_fits
-from mpidict.tasks.denoise.rounding import Rounding
+from mpidict.tasks.denoise.opening.arrays import Companions, NoisyArray, aligned, described
+from mpidict.tasks.denoise.opening.inputs import FrameFacts, check_noise_fits
+from mpidict.tasks.denoise.results.rounding import Rounding
 
 _ROLES = {"mask": "the mask", "roi": "the roi", "sigma": "the map of sigma"}
 

@@ -20,9 +20,9 @@ from mpidict.store.rundir import RunDirectory
 from mpidict.tasks.denoise.files.framing import Framing
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Listing
 from mpidict.tasks.denoise.files.open_files import OpenFiles, stored_atoms
-from mpidict.tasks.denoise.inputs import Inputs
 from mpidict.tasks.denoise.job import METHOD, DenoiseJob, fits_frames, footprint
-from mpidict.tasks.denoise.recovery import Recovery, measure_recovery
+from mpidict.tasks.denoise.opening.inputs import Inputs
+from mpidict.tasks.denoise.results.recovery import Recovery, measure_recovery
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.plan import Plan, Workload
 

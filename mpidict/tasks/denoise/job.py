@@ -13,8 +13,8 @@ from mpidict.network.network import Network
 from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.denoise.blocks.scheduler import Scheduler, count_teams
 from mpidict.tasks.denoise.blocks.tiling import TileMapping, TileSize, Tiling
-from mpidict.tasks.denoise.frame_job import FrameJob
-from mpidict.tasks.denoise.inputs import FrameFacts, GivenAtoms, Inputs
+from mpidict.tasks.denoise.frame.work import FrameJob
+from mpidict.tasks.denoise.opening.inputs import FrameFacts, GivenAtoms, Inputs
 from mpidict.tasks.denoise.settings import LARGEST_CUBE, DenoiseSettings
 from mpidict.tasks.footprint import dense_footprint
 

@@ -11,8 +11,8 @@ from mpidict.tasks.denoise.noise.levelling import GivenLevels, MeasuredLevels
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.spectrum import Whitening
 from mpidict.tasks.denoise.noise.stabilizing import Stabilization
-from mpidict.tasks.denoise.preview import Course, Preview
-from mpidict.tasks.denoise.recovery import KEPT_SHARE, Recovery
+from mpidict.tasks.denoise.results.preview import Course, Preview
+from mpidict.tasks.denoise.results.recovery import KEPT_SHARE, Recovery
 from mpidict.tasks.figures import fixed_panels, mosaic, report, show_picture
 
 # The most used atoms are sought among this many.

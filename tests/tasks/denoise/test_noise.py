@@ -13,10 +13,10 @@ from mpidict.formats.arrays.files import read_pictures
 from mpidict.tasks.denoise.blocks.frames import Geometry
 from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.filters.training import cosine_atoms
-from mpidict.tasks.denoise.inputs import FrameFacts, Inputs
+from mpidict.tasks.denoise.frame.preparation import prepare_frame
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.stabilizing import Stabilization, Stabilizer, VarianceCurve
-from mpidict.tasks.denoise.preparation import prepare_frame
+from mpidict.tasks.denoise.opening.inputs import FrameFacts, Inputs
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from tests.references import noisy_photo, psnr
 

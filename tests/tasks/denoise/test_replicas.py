@@ -20,13 +20,14 @@ ON_ELEVEN_RANKS = f"""
     import itertools
     from mpi4py import MPI
     from mpidict.network.ranks import Ranks
-    from mpidict.tasks.denoise import frame_job, frame_learning, report
+    from mpidict.tasks.denoise import report
     from mpidict.tasks.denoise.blocks import tiling
+    from mpidict.tasks.denoise.frame import learning, work
     from tests.network.watching import sent, watch
     from tests.restarting import invoke
 
     report.draw_report = lambda path, *_: path.touch()  # slow, and not at issue
-    tiling.TILE, frame_job._LARGE_TEAM, frame_learning._STEP_PRODUCTS = 160, 5, 2**18
+    tiling.TILE, work._LARGE_TEAM, learning._STEP_PRODUCTS = 160, 5, 2**18
     world = Ranks(watch(MPI.COMM_WORLD))
     first = {{size: world.split(int(world.rank < size)) for size in (9, 10, 11)}}
 

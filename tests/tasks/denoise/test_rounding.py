@@ -9,7 +9,7 @@ from skimage import data
 
 from mpidict import denoise
 from mpidict.formats.arrays.encoding import IntegerRange
-from mpidict.tasks.denoise.rounding import Rounding
+from mpidict.tasks.denoise.results.rounding import Rounding
 from tests.restarting import invoke
 
 DISC = np.hypot(*np.indices((48, 48)) - 20) < 10

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mpidict.formats.arrays.source import ArraySource, Location
-from mpidict.tasks.denoise.arrays import NoisyArray
 from mpidict.tasks.denoise.blocks.frames import Shots
+from mpidict.tasks.denoise.opening.arrays import NoisyArray
 
 
 class Framing(NamedTuple):

@@ -17,18 +17,18 @@ from mpidict.formats.arrays.trial import try_sink
 from mpidict.network.ranks import Ranks
 from mpidict.outputs.delivery import Delivery
 from mpidict.outputs.kinds import refuse_other_arrays
-from mpidict.tasks.denoise.arrays import Companions, NoisyArray, PagedArray
 from mpidict.tasks.denoise.blocks.frames import Shot
-from mpidict.tasks.denoise.dyes import with_channels
 from mpidict.tasks.denoise.files.framing import Framing
 from mpidict.tasks.denoise.files.listing import DenoiseFiles, Item
 from mpidict.tasks.denoise.files.opening import open_beside, open_images
 from mpidict.tasks.denoise.files.output import TiledArray, copied, output_bytes, staged_bytes, write_arrays
 from mpidict.tasks.denoise.files.result import Result, StoredTiles
-from mpidict.tasks.denoise.inputs import FrameFacts
-from mpidict.tasks.denoise.preview import Preview
-from mpidict.tasks.denoise.rounding import Rounding, floats_warning
-from mpidict.tasks.denoise.scoring import add_noise
+from mpidict.tasks.denoise.opening.arrays import Companions, NoisyArray, PagedArray
+from mpidict.tasks.denoise.opening.dyes import with_channels
+from mpidict.tasks.denoise.opening.inputs import FrameFacts
+from mpidict.tasks.denoise.results.preview import Preview
+from mpidict.tasks.denoise.results.rounding import Rounding, floats_warning
+from mpidict.tasks.denoise.results.scoring import add_noise
 from mpidict.tasks.denoise.settings import DenoiseSettings
 
 # From so many pages of one size on, the user is told how to denoise them as a volume.

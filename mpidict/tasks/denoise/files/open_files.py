@@ -13,7 +13,6 @@ from mpidict.outputs.delivery import Delivery
 from mpidict.store.reading import Archive
 from mpidict.store.rundir import RunDirectory
 from mpidict.store.tiles import TileStore
-from mpidict.tasks.denoise.arrays import NoisyArray
 from mpidict.tasks.denoise.blocks.frames import Shots
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
 from mpidict.tasks.denoise.blocks.tiling import TileSize, Tiling
@@ -23,8 +22,9 @@ from mpidict.tasks.denoise.files.listing import DenoiseFiles, Listing
 from mpidict.tasks.denoise.files.noisy_file import NoisyFile
 from mpidict.tasks.denoise.files.opening import open_examples
 from mpidict.tasks.denoise.files.result import StoredTiles
-from mpidict.tasks.denoise.inputs import FrameFacts, GivenAtoms, Inputs, check_noise_fits
-from mpidict.tasks.denoise.preview import Preview
+from mpidict.tasks.denoise.opening.arrays import NoisyArray
+from mpidict.tasks.denoise.opening.inputs import FrameFacts, GivenAtoms, Inputs, check_noise_fits
+from mpidict.tasks.denoise.results.preview import Preview
 from mpidict.tasks.denoise.series.shots import find_shots
 from mpidict.tasks.denoise.settings import LARGEST_CUBE, DenoiseSettings
 

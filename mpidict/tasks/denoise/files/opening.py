@@ -9,8 +9,8 @@ from mpidict.formats.arrays.appearance import Picture
 from mpidict.formats.arrays.files import linked_files, open_arrays
 from mpidict.formats.arrays.pictures.sources import as_mask, picture_source, without_alpha
 from mpidict.formats.arrays.source import ArraySource, Box, Location
-from mpidict.tasks.denoise.arrays import NoisyArray, aligned, described
 from mpidict.tasks.denoise.blocks.frames import axes_of_noise
+from mpidict.tasks.denoise.opening.arrays import NoisyArray, aligned, described
 
 # Two grids count as the same if no voxel lies farther than this share of a voxel from its twin.
 _GRID_TOLERANCE = 0.05

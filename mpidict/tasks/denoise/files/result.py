@@ -10,12 +10,12 @@ import numpy as np
 from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.source import ArraySource, Box
 from mpidict.network.ranks import Ranks
-from mpidict.tasks.denoise.arrays import NoisyArray
 from mpidict.tasks.denoise.blocks.pixels import nominal_peak
 from mpidict.tasks.denoise.blocks.tiling import Region, TileSize, Tiling, cross_fade, extent
 from mpidict.tasks.denoise.files.output import TiledArray
-from mpidict.tasks.denoise.rounding import Rounding
-from mpidict.tasks.denoise.scoring import squared_errors
+from mpidict.tasks.denoise.opening.arrays import NoisyArray
+from mpidict.tasks.denoise.results.rounding import Rounding
+from mpidict.tasks.denoise.results.scoring import squared_errors
 
 
 class StoredTiles(NamedTuple):

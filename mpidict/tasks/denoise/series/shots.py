@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpidict.network.ranks import Ranks
-from mpidict.tasks.denoise.arrays import NoisyArray
 from mpidict.tasks.denoise.blocks.frames import MOVING, STILL, Shot
 from mpidict.tasks.denoise.blocks.tiling import Region
+from mpidict.tasks.denoise.opening.arrays import NoisyArray
 from mpidict.tasks.denoise.series.prediction import Detail, Prediction, finest_power, shows_motion
 
 # Frames are compared in a window of at most this side, and volumes in a few slices of about as many pixels in all.

@@ -24,8 +24,8 @@ from mpidict.tasks.denoise.blocks.frames import (
 )
 from mpidict.tasks.denoise.blocks.pixels import FrameSource, Pixels, check_sigma_map, places_of_interest
 from mpidict.tasks.denoise.blocks.tiling import Region, extent
-from mpidict.tasks.denoise.inputs import FrameFacts, Part
 from mpidict.tasks.denoise.noise.alpha import noisy_alpha_warning, with_alpha_settled
+from mpidict.tasks.denoise.opening.inputs import FrameFacts, Part
 
 # A run keeps a record of each frame in memory, so an array may have no more than this.
 MOST_FRAMES = 5_000_000

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpidict.errors import InputError
 from mpidict.tasks.denoise.blocks.pixels import FrameSource, Pixels, nominal_peak
-from mpidict.tasks.denoise.inputs import FrameFacts, Inputs
+from mpidict.tasks.denoise.frame.survey import choose_regions, has_solid_hole
 from mpidict.tasks.denoise.noise.estimate import NoiseEstimate
 from mpidict.tasks.denoise.noise.kinds import KINDS
 from mpidict.tasks.denoise.noise.levels import LevelModel
@@ -17,8 +17,8 @@ from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 from mpidict.tasks.denoise.noise.normalizing import model_for_frame
 from mpidict.tasks.denoise.noise.sample import Sample
 from mpidict.tasks.denoise.noise.sensor import Sensor, find_least_mark
+from mpidict.tasks.denoise.opening.inputs import FrameFacts, Inputs
 from mpidict.tasks.denoise.settings import DenoiseSettings
-from mpidict.tasks.denoise.survey import choose_regions, has_solid_hole
 
 # One estimate for a series of frames is measured on at most this many of them.
 _MOST_POOLED_FRAMES = 8

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpidict.tasks.denoise.arrays import NoisyArray
 from mpidict.tasks.denoise.noise.channels import MANY_CHANNELS
+from mpidict.tasks.denoise.opening.arrays import NoisyArray
 
 # Detail is the difference between Gaussian blurs of these widths, in pixels.
 _WIDTHS = (1.5, 4.5)

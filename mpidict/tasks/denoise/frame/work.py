@@ -17,11 +17,11 @@ from mpidict.tasks.denoise.blocks.tiling import TileMapping, Tiling, extent, wit
 from mpidict.tasks.denoise.filters.groups import load_kernels
 from mpidict.tasks.denoise.filters.schedule import Schedule, default_schedule, paper_schedule
 from mpidict.tasks.denoise.filters.sweep import TileSweep
-from mpidict.tasks.denoise.frame_learning import FrameLearning
+from mpidict.tasks.denoise.frame.learning import FrameLearning
+from mpidict.tasks.denoise.frame.preparation import Findings, Preparation, prepare_frame
 from mpidict.tasks.denoise.heights.stage import with_heights
-from mpidict.tasks.denoise.inputs import Inputs
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
-from mpidict.tasks.denoise.preparation import Findings, Preparation, prepare_frame
+from mpidict.tasks.denoise.opening.inputs import Inputs
 from mpidict.tasks.denoise.settings import DenoiseSettings
 
 if TYPE_CHECKING:

@@ -16,15 +16,15 @@ from mpidict.network.network import Network
 from mpidict.network.ranks import Ranks
 from mpidict.tasks.denoise.blocks.pixels import Pixels
 from mpidict.tasks.denoise.blocks.tiling import Region, Shape
-from mpidict.tasks.denoise.frame_job import FrameJob
-from mpidict.tasks.denoise.inputs import Inputs
+from mpidict.tasks.denoise.frame.survey import middle_region
+from mpidict.tasks.denoise.frame.work import FrameJob
 from mpidict.tasks.denoise.job import footprint
 from mpidict.tasks.denoise.noise.channels import Rotation
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.spectrum import Whitening
 from mpidict.tasks.denoise.noise.stabilizing import Stabilization
+from mpidict.tasks.denoise.opening.inputs import Inputs
 from mpidict.tasks.denoise.settings import DenoiseSettings
-from mpidict.tasks.denoise.survey import middle_region
 
 _STRENGTHS = (3.0, 4.5, 6.0, 8.0, 11.0, 16.0, 24.0)
 # A thing counts as kept if it has this share of its height.

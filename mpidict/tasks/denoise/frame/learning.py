@@ -18,8 +18,8 @@ from mpidict.store.snapshot import Snapshot
 from mpidict.tasks.denoise.blocks.homes import Homes
 from mpidict.tasks.denoise.filters.schedule import Schedule
 from mpidict.tasks.denoise.filters.training import PROBE, PatchSampler, cosine_atoms
-from mpidict.tasks.denoise.inputs import GivenAtoms
 from mpidict.tasks.denoise.noise.normalized import NormalizedImage
+from mpidict.tasks.denoise.opening.inputs import GivenAtoms
 from mpidict.tasks.denoise.settings import DenoiseSettings
 from mpidict.tasks.state import restore_learner, save_learner
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpidict.formats.arrays.encoding import IntegerRange
-from mpidict.tasks.denoise.arrays import NoisyArray
+from mpidict.tasks.denoise.opening.arrays import NoisyArray
 
 # Noise and brightness are measured in blocks with this side, in pixels.
 _MEASURED_SIDE = 8

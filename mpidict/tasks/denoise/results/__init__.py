@@ -1,0 +1,1 @@
+"""What becomes of a denoised frame: it is rounded, scored, previewed and checked."""
