@@ -159,16 +159,19 @@ def a_fault_on_one_rank_is_an_error_on_all_and_spares_the_old_output(launch):
         raise OSError(28, "No space left on device")
 
     encode = "encode model.h5 x.npy --replicas 4"
-    launch.run(encode, "kept.npy")
-    launch.world.on_root(lambda: [Path(f"kept.{kind}").write_text("old") for kind in ("npy", "npz", "h5")])
+    names = ("kept.npy", "kept.npz", "kept.h5")
+    for name in (*names, "kept.hdf5"):
+        launch.run(encode, name)
+    old = {name: (Path(name).stat().st_ino, Path(name).read_bytes()) for name in names}
     if launch.world.rank == 2:
         launch.patch.setattr("os.pwrite", fail)
         launch.patch.setattr(writing, "_write_rows", fail)
-    for name in ("kept.npy", "kept.npz", "kept.h5"):
+    for name in names:
         with pytest.raises(InputError, match=f"cannot write .*{name}: No space"):
             launch.run(encode, name)
         launch.world.barrier()
-        assert Path(name).read_text() == "old" and not list(Path().glob(".kept*"))
+        assert (Path(name).stat().st_ino, Path(name).read_bytes()) == old[name]
+        assert not launch.world.on_root(lambda: list(Path().glob(".kept*")))
     launch.world.on_root(lambda: shutil.rmtree("kept/.spool"))
     with pytest.raises(InputError, match="damaged or gone"):
         launch.run(encode, "kept.npy")
