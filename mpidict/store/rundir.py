@@ -61,9 +61,9 @@ class RunDirectory:
             )
             self.path.mkdir(parents=True, exist_ok=True)
             self._held.enter_context(self._claim).work.mkdir(stat.S_IRWXU)
-            # A killed job was writing these. The folder may be the user's own, with other jobs' output in it.
-            patterns = [f".{name}.*{PARTIAL}" for name in (RECEIPTS, *(state.name for state in self.states))]
-            for pattern in (*patterns, f"{self.spool.name}/.*{PARTIAL}"):
+            # A killed job was writing these, and MPI-IO some beside them. The folder may be the user's own.
+            patterns = [f".{name}.*{PARTIAL}*" for name in (RECEIPTS, *(state.name for state in self.states))]
+            for pattern in (*patterns, f"{self.spool.name}/.*{PARTIAL}*"):
                 for leftover in self.path.glob(pattern):
                     leftover.unlink(missing_ok=True)
         return self._claim.path, self._claim.work

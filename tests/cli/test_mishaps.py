@@ -96,7 +96,9 @@ def test_a_newer_format_is_refused_by_name_and_not_taken_for_damage(stopped, tmp
 
 
 def test_only_our_own_leftovers_are_cleared_away(stopped, tmp_path):
-    ours, theirs = (tmp_path / "run" / name for name in (".checkpoint.h5.1f.partial", ".cat.7.partial.png"))
+    ours, theirs = (
+        tmp_path / "run" / name for name in (".checkpoint.h5.1f.partial.data.0", ".cat.7.partial.png")
+    )
     ours.touch()
     theirs.touch()
     invoke(stopped, stop=True)
