@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mpidict.tasks.denoise.blocks.tiling import Shape
-from mpidict.tasks.denoise.heights.shapes import REACH, box_offsets, families
+from mpidict.tasks.denoise.heights.shapes import REACH, box_offsets, families, orthonormal
 
 # A course rises within one frame, and decays over one of these numbers of frames.
 _DECAYS = (0.0, 1.5, 4.0, 11.0)
@@ -85,11 +85,7 @@ class Bank:
             own, lags = np.pad(course, margin), np.arange(-margin, len(course) + margin)
             spread = np.concatenate([_SPREAD[::-1], 0 * course, np.multiply(_SPREAD, not decay)])
             rows = np.array([own, spread, lags == 0, lags * own], np.float32)
-            basis: list[np.ndarray] = []
-            for row in rows[:, start - first + margin : stop - first + margin]:
-                rest = row - sum((one @ row) * one for one in basis)
-                basis += [rest / np.sqrt(rest @ rest)] if rest @ rest > 1e-4 else []
-            self._course_bases[key] = np.array(basis)
+            self._course_bases[key] = orthonormal(rows[:, start - first + margin : stop - first + margin])
         return slice(start, stop), self._course_bases[key]
 
     @cached_property

@@ -8,8 +8,10 @@ from mpidict.tasks.denoise.heights.shapes import along_axes, blur_matrix
 from mpidict.tasks.denoise.noise.model import NoiseModel
 from mpidict.tasks.denoise.noise.photons import PhotonCounts
 
-# Correlated noise is taken for this many times as strong as its model says. That is rough, and real tails are long.
-_DOUBT_OF_CORRELATED = 1.3
+# Correlated noise is taken for this many times as strong in a shot as its rough model says.
+_DOUBT_IN_SHOTS = 1.3
+# In an image or a volume the model is rougher still, since it could not be measured between frames.
+_DOUBT_ALONE = 1.5
 # The variance and the skewness of few photons are measured on about this many values around each place.
 _MOMENT_SAMPLES = 4000
 # The estimate keeps some of the noise, so that has about this many times the residual's variance, in a shot.
@@ -52,7 +54,9 @@ class PhotonNoise:
 Noise = GaussianNoise | PhotonNoise
 
 
-def noise_of(model: NoiseModel) -> Noise:
+def noise_of(model: NoiseModel, is_shot: bool) -> Noise:
     if model.find(PhotonCounts):
         return PhotonNoise()
-    return GaussianNoise(_DOUBT_OF_CORRELATED if model.kind == "correlated" else 1.0)
+    if model.kind == "correlated":
+        return GaussianNoise(_DOUBT_IN_SHOTS if is_shot else _DOUBT_ALONE)
+    return GaussianNoise()

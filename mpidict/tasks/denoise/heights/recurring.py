@@ -10,12 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpidict.tasks.denoise.heights.changes import ChangeSearch
 from mpidict.tasks.denoise.heights.refit import Refit
-from mpidict.tasks.denoise.heights.search import ChangeSearch, Things
+from mpidict.tasks.denoise.heights.search import Things
 from mpidict.tasks.denoise.heights.shapes import along_axes, blur_matrix, gaussian
 
 # Footprints are learned in a block of at least this many frames.
-_LEAST_FRAMES = 32
+LEAST_FRAMES = 32
 # For every this many values of a block, one active place and one thing are looked at. That bounds the time.
 _VALUES_A_SOURCE = 8000
 # An event in a trace needs at least this strength.
@@ -78,15 +79,14 @@ class Recurrence:
     def refit_all(self, things: Things, is_refitted: np.ndarray) -> None:
         """Look at the places that are active, and at those of the `things` that were refitted or are dominant."""
         fired = things.peaks[is_refitted | (things.evidence > _DOMINANT**2 / 2)]
-        bank, is_long = self._bank, self._bank.frames >= _LEAST_FRAMES
+        bank, is_long = self._bank, self._bank.frames >= LEAST_FRAMES
         most = 16 + bank.frames * math.prod(bank.sides) // _VALUES_A_SOURCE
         peaks = np.concatenate([self._search.active_places()[: most * is_long], fired[:most]])
-        # Spikes may ride on slow changes, so each place is looked at once for either.
-        has_fired, *done = np.zeros((3, len(bank.inside)), bool)
+        has_fired, is_done = np.zeros((2, len(bank.inside)), bool)
         for number, _, _, place in fired:
             has_fired[place + bank.box[bank.footprints[number].core]] = True
         for number, decay, _, place in peaks:
-            if not (is_done := done[min(decay, 1)])[place]:
+            if not is_done[place]:
                 source = self._first_look(number, decay, place)
                 if is_long and source.recurrence > (
                     _LEAST_AFTER_EVENT if has_fired[place] else _LEAST_RECURRENCE
@@ -107,7 +107,10 @@ class Recurrence:
         skew = np.sum((bank.centred_onsets[decay] @ trace) ** 3)
         unit = np.float32(math.copysign(self._search.scoring.deviations[number], skew))
         # Events that follow each other closely look briefer than they are.
-        footprint, decays = bank.footprints[number].basis[0], range(decay, min(decay + 2, len(bank.rates)))
+        footprint, decays = (
+            bank.footprints[number].basis[0],
+            range(decay, min(decay + 2, len(self._search.rates))),
+        )
         sources = [self._with_events(place, unit, footprint, trace / unit, one) for one in decays]
         return max(sources, key=lambda source: source.recurrence + np.sum(source.strengths[:1] ** 2))
 
@@ -185,7 +188,7 @@ class Recurrence:
     def _decay(self, trace: np.ndarray, source: _Source) -> int:
         """The decay that fits the events best, each of which may begin a frame earlier or later."""
         firsts = np.add.outer(source.firsts, [-1, 0, 1]).clip(0, len(trace) - 1)
-        scores = (self._bank.centred_onsets @ trace)[:, firsts].max(axis=-1)
+        scores = (self._bank.centred_onsets[: len(self._search.rates)] @ trace)[:, firsts].max(axis=-1)
         return int(np.square(np.maximum(scores, 0)).sum(axis=1).argmax())
 
     def _gains_of_detail(self, image: np.ndarray, basis: np.ndarray) -> np.ndarray:

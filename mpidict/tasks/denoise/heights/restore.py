@@ -4,11 +4,12 @@ import numpy as np
 
 from mpidict.tasks.denoise.blocks.frames import MOVING, STILL
 from mpidict.tasks.denoise.heights.bank import bank_for
+from mpidict.tasks.denoise.heights.changes import SpikeSearch, TransientSearch
 from mpidict.tasks.denoise.heights.levels import Noise
-from mpidict.tasks.denoise.heights.recurring import Recurrence
+from mpidict.tasks.denoise.heights.recurring import LEAST_FRAMES, Recurrence
 from mpidict.tasks.denoise.heights.refit import Refit
 from mpidict.tasks.denoise.heights.scoring import Scoring
-from mpidict.tasks.denoise.heights.search import ChangeSearch, IsolationSearch, ResidualSearch
+from mpidict.tasks.denoise.heights.search import IsolationSearch, ResidualSearch
 
 # A thing is left alone if it has lost under this share of its height.
 _LEAST_LOSS = 0.035
@@ -31,9 +32,10 @@ def lost_heights(
         least_loss = _LEAST_LOSS_IN_MOTION if scene == MOVING else _LEAST_LOSS
         refit = Refit(bank, left[channel:] + left[:channel], least_loss)
         if scene == STILL:
-            search = ChangeSearch(scoring, own)
-            things = search.things()
-            Recurrence(search, refit).refit_all(things, refit.all(things))
+            kinds = (SpikeSearch, TransientSearch) if bank.frames >= LEAST_FRAMES else (TransientSearch,)
+            for search in [kind(scoring, own) for kind in kinds]:
+                things = search.things()
+                Recurrence(search, refit).refit_all(things, refit.all(things))
         else:
             before = left[channel].copy()
             refit.all(ResidualSearch(scoring, own).things())

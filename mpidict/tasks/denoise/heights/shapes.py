@@ -57,6 +57,16 @@ def along_axes(values: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray
     return values
 
 
+def orthonormal(rows: np.ndarray) -> np.ndarray:
+    """Gram and Schmidt's basis of the `rows`, without any that adds next to nothing to those before it."""
+    basis: list[np.ndarray] = []
+    for row in rows:
+        rest = row - sum((one @ row) * one for one in basis)
+        if rest @ rest > _NEGLIGIBLE * (row @ row):
+            basis.append(rest / np.sqrt(rest @ rest))
+    return np.array(basis, np.float32)
+
+
 def box_offsets(shape: Shape) -> np.ndarray:
     """The offset of each pixel of a box from its centre, as (*shape, axes)."""
     return np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2
@@ -127,25 +137,24 @@ class Footprint:
     def basis(self) -> np.ndarray:
         """An orthonormal basis of flattened boxes, whose first row is the footprint.
 
-        The other rows span its small changes: it may move, stretch, turn, and get a sharper or a softer edge.
+        The other rows span its small changes. With one for each axis it moves. With the rest it may stretch, turn,
+        and get a sharper or a softer edge.
         """
-        values, own = self.values, self.values.ravel()
+        values, offsets = self.values, box_offsets(self.values.shape)
         if self.support.sum() == 1:
-            return own[None]
-        axes, offsets = (
-            [axis for axis, side in enumerate(values.shape) if side > 1],
-            box_offsets(values.shape),
-        )
+            return values.reshape(1, -1)
+        axes = [axis for axis, side in enumerate(values.shape) if side > 1]
         slopes = [np.gradient(values, axis=axis) for axis in axes]
         stretches = [slope * offsets[..., axis] for slope in slopes for axis in axes]
         softer = along_axes(values, [blur_matrix(gaussian(1.0, side), side) for side in values.shape])
-        changes = np.array([one.ravel() for one in (*slopes, *stretches, softer)])
-        changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-6)
-        changes -= np.outer(changes @ own, own)
-        energies, mixes = np.linalg.eigh(changes @ changes.T)
-        distinct = energies > 0.02
-        others = (mixes[:, distinct] / np.sqrt(energies[distinct])).T @ changes
-        return np.vstack([own, others]).astype(np.float32)
+        return orthonormal(np.array([one.ravel() for one in (values, *slopes, *stretches, softer)]))
+
+    @cached_property
+    def trimmed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pixels of the flattened box at which the `basis` is not negligible, and the basis on those."""
+        sizes = np.linalg.norm(self.basis, axis=0)
+        pixels = np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max())
+        return pixels, np.ascontiguousarray(self.basis[:, pixels])
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,6 +52,10 @@ def with_heights(schedule: Schedule, geometry: Geometry, noise: NoiseModel, qual
     # Rings and lines are most of the search. In a series of volumes they would cost a third of the filters' time.
     with_thin = quality == "best" and len(geometry.axes) < 4
     stage = HeightRefit(
-        size=(1,) * axes, radius=REACH[axes], scene=geometry.scene, noise=noise_of(noise), with_thin=with_thin
+        size=(1,) * axes,
+        radius=REACH[axes],
+        scene=geometry.scene,
+        noise=noise_of(noise, bool(geometry.scene)),
+        with_thin=with_thin,
     )
     return replace(schedule, passes=(*schedule.passes, stage)) if schedule.passes else schedule
