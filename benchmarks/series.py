@@ -90,13 +90,13 @@ def movies(_):
         yield comparison((name, sigma), "Together", scores[0], PSNR)
 
 
-def with_mp_pca(noisy):
+def with_mp_pca(noisy, *options):
     if not shutil.which("dwidenoise"):
         sys.exit("this benchmark needs dwidenoise, which Debian's package mrtrix3 has")
     with tempfile.TemporaryDirectory() as folder:
         nibabel.save(nibabel.Nifti1Image(noisy.T, np.eye(4)), Path(folder, "in.nii"))
         subprocess.run(
-            ["dwidenoise", "-quiet", "-nthreads", "1", "in.nii", "out.nii"],
+            ["dwidenoise", "-quiet", "-nthreads", "1", *options, "in.nii", "out.nii"],
             cwd=folder,
             check=True,
         )

@@ -15,6 +15,8 @@ from mpidict.tasks.denoise.heights.search import IsolationSearch, ResidualSearch
 _LEAST_LOSS = 0.035
 # In a moving scene it is this share. The filters see what lasts in many frames, and know it better than one frame does.
 _LEAST_LOSS_IN_MOTION = 0.22
+# In a still series of volumes it is this share. No course here fits a block of activation, which the filters keep well.
+_LEAST_LOSS_IN_SCANS = 0.12
 
 
 def lost_heights(
@@ -26,10 +28,13 @@ def lost_heights(
     """
     bank, residuals = bank_for(noisy.shape[1], noisy.shape[2:], with_thin), noisy - estimate
     deviations, skews = noise.moments(residuals)
+    is_scan = scene == STILL and len(bank.sides) > 2
+    least_loss = (
+        _LEAST_LOSS_IN_MOTION if scene == MOVING else _LEAST_LOSS_IN_SCANS if is_scan else _LEAST_LOSS
+    )
     left = [bank.flattened(one) for one in residuals / deviations]
     for channel, own in enumerate(estimate / deviations):
         scoring = Scoring(bank, left[channel], skews[channel])
-        least_loss = _LEAST_LOSS_IN_MOTION if scene == MOVING else _LEAST_LOSS
         refit = Refit(bank, left[channel:] + left[:channel], least_loss)
         if scene == STILL:
             kinds = (SpikeSearch, TransientSearch) if bank.frames >= LEAST_FRAMES else (TransientSearch,)
