@@ -372,7 +372,7 @@ class _Call:
     def typical_frames(self) -> list[int]:
         """The numbers of the frames that make up the longest shot, or of all frames if there is no shot."""
         frames = self.array.frames
-        longest = max(self.array.shots, key=lambda shot: shot.stop - shot.start, default=None)
+        longest = max(self.array.shots, key=lambda shot: shot.length, default=None)
         return [number for number in range(frames.count) if longest in (None, frames.span(number))]
 
     def inputs(self, number: int, facts: FrameFacts) -> Inputs:

@@ -11,7 +11,7 @@ from mpidict.formats.arrays.encoding import Encoding
 from mpidict.formats.arrays.source import ArraySource
 from mpidict.tasks.denoise.blocks.frames import axes_of_noise
 from mpidict.tasks.denoise.blocks.pixels import FrameSource
-from mpidict.tasks.denoise.opening.arrays import Companions, NoisyArray, aligned, described
+from mpidict.tasks.denoise.opening.arrays import Companions, NoisyArray, aligned, described, kind_of
 from mpidict.tasks.denoise.opening.inputs import FrameFacts, check_noise_fits
 from mpidict.tasks.denoise.results.rounding import Rounding
 
@@ -54,7 +54,7 @@ def noisy_array(given: Any, name: str, axes: str | None, voxel_size: Any, **comp
         if one is not None
     }
     (checked := Companions(**beside)).check_values(_ROLES)
-    return NoisyArray(name, source, checked)
+    return kind_of(source)(name, source, checked)
 
 
 def facts_of(image: NoisyArray, given: Any) -> list[FrameFacts]:
@@ -74,10 +74,14 @@ def empty_result(given: Any, rounding: Rounding) -> np.ndarray:
 def put_frame(
     result: np.ndarray, image: NoisyArray, number: int, values: np.ndarray, rounding: Rounding
 ) -> None:
-    target = np.ma.getdata(result)[image.frames.index(number, image.frames.whole(number))]
+    frames, target = image.frames, np.ma.getdata(result)
     encoding = Encoding(target.dtype.newbyteorder("="))
     values = rounding.with_totals(values) if encoding.integers else values
-    np.copyto(target, encoding.encode(image.frames.from_frame(image.as_values(values), number), target))
+    samples = encoding.encode(
+        image.as_values(values), frames.read(target.__getitem__, number, frames.whole(number))
+    )
+    box = tuple(slice(0, length) for length in frames.shape)
+    frames.put(target[box], box, number, samples.__getitem__)
 
 
 def pure_noise_frames(

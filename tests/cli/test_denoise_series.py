@@ -25,7 +25,7 @@ NOISY = np.rint(with_noise(CLEAN, 20)).astype(np.uint16)
 def test_a_file_gives_what_python_gives_and_the_report_shows_courses(monkeypatch):
     previews = []
     monkeypatch.setattr(
-        report, "draw_report", lambda *given: (previews.append(given[-1]), draw_report(*given))
+        report, "draw_report", lambda *given: (previews.append(given[3]), draw_report(*given))
     )
     tifffile.imwrite("in.tif", NOISY, imagej=True, metadata={"axes": "TYX"})
     summary = run("in.tif -o out.ome.zarr", QUICK)

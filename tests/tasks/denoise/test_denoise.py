@@ -1,6 +1,7 @@
 """The denoiser, through `mpidict.denoise`."""
 
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -68,7 +69,8 @@ def test_grey_stored_as_colour_is_denoised_as_grey(sigma):
 def test_tiny_and_constant_images_are_ordinary(shape, sigma):
     assert (quick(np.full(shape, 77, np.uint8), sigma) == 77).all()
     noisy = np.random.default_rng(0).normal(100, 10, shape)
-    result = quick(noisy, sigma)
+    with pytest.warns(match="too thin") if shape == (1, 50) and not sigma else nullcontext():
+        result = quick(noisy, sigma)
     assert result.shape == shape and np.abs(result - noisy).max() < 60
 
 

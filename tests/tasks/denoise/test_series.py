@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.ndimage import gaussian_filter, shift
+from scipy.ndimage import gaussian_filter, shift, uniform_filter1d
 
 import mpidict
 from mpidict.estimators.image_arrays import noisy_array
@@ -39,6 +39,10 @@ def with_corrupt_frame(series):
     return np.concatenate([series[:8], pan(1, corner=(300, 300)), series[9:]])
 
 
+def taking_turns(*series):
+    return np.stack(series, axis=1).reshape(-1, *series[0].shape[1:])
+
+
 def jittering(series):
     return np.array([shift(frame, 0.5 * RANDOM.standard_normal(2), mode="reflect") for frame in series])
 
@@ -58,12 +62,37 @@ def jittering(series):
         ),
         (with_noise(10 * gaussian_filter(RANDOM.standard_normal((12, 64, 64)), (0, 2, 2))), []),
         (with_noise(np.zeros((12, 64, 64))), []),
-        (with_noise(STILL[:6]).repeat(2, axis=0), []),
+        (with_noise(STILL)[[*range(9), 8, 8, *range(9, 16), 15]], [(0, 19, "still", 1, (9, 10, 18))]),
+        (uniform_filter1d(with_noise(STILL), 3, axis=0), []),
+        (
+            with_noise(taking_turns(STILL[:8], STILL[:8, ::-1, ::-1])),
+            [(0, 15, "still", 2), (1, 16, "still", 2)],
+        ),
+        (
+            np.concatenate([with_noise(STILL[:10]), np.nan * STILL[:6]]),
+            [(0, 16, "still", 1, (11, 12, 13, 14, 15))],
+        ),
     ],
-    ids=["pan", "still", "dim", "jitter", "diffusion", "corrupt", "cut", "unrelated", "blank", "repeated"],
+    ids=[
+        "pan",
+        "still",
+        "dim",
+        "jitter",
+        "diffusion",
+        "corrupt",
+        "cut",
+        "unrelated",
+        "blank",
+        "repeated",
+        "averaged",
+        "interleaved",
+        "padded",
+    ],
 )
 def test_frames_go_together_only_if_they_predict_each_other(series, shots):
-    assert list(find_shots(noisy_array(series, "a series", axes_of(series), None), "auto", Ranks())) == shots
+    assert list(find_shots(noisy_array(series, "a series", axes_of(series), None), "auto", Ranks())) == [
+        Shot(*shot) for shot in shots
+    ]
 
 
 def test_unrelated_frames_get_exactly_what_they_would_alone():
@@ -167,7 +196,9 @@ def test_moving_volumes_with_channels_in_any_order():
     volume = 12 * gaussian_filter(RANDOM.standard_normal((6, 32, 60, 2)), (1, 1.5, 1.5, 0))
     clean = np.stack([volume[:, :, 3 * time : 3 * time + 32] for time in range(8)]).transpose(4, 2, 0, 3, 1)
     noisy = with_noise(clean, 0.5)
-    assert find_shots(noisy_array(noisy, "a series", "CYTXZ", None), "auto", Ranks()) == ((0, 8, "moving"),)
+    assert find_shots(noisy_array(noisy, "a series", "CYTXZ", None), "auto", Ranks()) == (
+        Shot(0, 8, "moving"),
+    )
     assert error(denoised(noisy, 0.5, axes="CYTXZ", quality="fast"), clean) < 0.45 * error(noisy, clean)
 
 
@@ -209,15 +240,27 @@ def test_tiles_that_differ_in_their_baseline_fade_into_each_other(times, most, s
     np.testing.assert_array_equal(tiling.assemble(tile, part), whole[part])
 
 
-@given(st.permutations("TYXCv"), st.integers(0, 3), st.integers(4, 7))
-def test_frames_and_shots_cover_an_array_once(order, start, stop):
-    axes, lengths = "".join(order), dict(zip("TYXCv", (7, 3, 4, 2, 2), strict=True))
-    array = np.arange(336).reshape([lengths[axis] for axis in axes])
-    frames = Frames(axes, array.shape, Geometry("YX", (3, 4)), [Shot(start, stop, "still")])
-    pixels = [frames.to_frame(array[frames.index(n, frames.whole(n))], n) for n in range(frames.count)]
-    assert sorted(np.concatenate([one.ravel() for one in pixels])) == list(range(336))
-    box = tuple(slice(int(axis in "TX"), lengths[axis] - (axis == "T")) for axis in axes)
+@given(
+    st.permutations("TYXCv"),
+    st.integers(0, 3),
+    st.integers(1, 3),
+    st.sets(st.integers(4, 38)),
+    st.integers(0, 30),
+)
+def test_frames_and_shots_cover_an_array_once(order, start, step, repeats, first):
+    axes, lengths = "".join(order), dict(zip("TYXCv", (40, 3, 4, 2, 2), strict=True))
+    array = np.arange(1920).reshape([lengths[axis] for axis in axes])
+    repeats, by_time = sorted(repeats & set(range(start, 39, step))), np.moveaxis(array, axes.index("T"), 0)
+    for time in repeats:
+        by_time[time] = by_time[time - step]
+    frames = Frames(axes, array.shape, Geometry("YX", (3, 4)), [Shot(start, 39, "still", step, repeats)])
+    pixels = [frames.read(array.__getitem__, n, frames.whole(n)) for n in range(frames.count)]
+    assert sorted(np.concatenate([one.ravel() for one in pixels])) == sorted(set(array.flat))
+    assert sorted(page for n in range(frames.count) for page, _ in frames.pages(n)) == list(range(80))
+    box = tuple(
+        {"T": slice(first, first + 9), "X": slice(1, 4)}.get(axis, slice(0, lengths[axis])) for axis in axes
+    )
     joined = np.full(array[box].shape, -1)
-    for number, region, place in frames.within(box):
-        joined[place] = frames.from_frame(pixels[number][region], number)
+    for number in frames.within(box):
+        frames.put(joined, box, number, pixels[number].__getitem__)
     np.testing.assert_array_equal(joined, array[box])

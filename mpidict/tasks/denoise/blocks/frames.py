@@ -1,9 +1,9 @@
 """How an array with named axes falls into frames."""
 
-import bisect
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,16 +15,36 @@ from mpidict.tasks.denoise.blocks.tiling import Region, Shape, TileSize, series_
 
 # Slices count as thick along Y or X if they are this many times as thick there as along Z.
 _CLEARLY_THICKER = 1.25
+# Times that lie at most this far apart are read at once, with those between them.
+_LONGEST_SKIP = 16
 # In one kind of scene things move from frame to frame. In the other they stand still, and their brightness changes.
 MOVING, STILL = "moving", "still"
 
 
 class Shot(NamedTuple):
-    """The times from `start` up to `stop`, which are denoised together as that kind of `scene`."""
+    """Every `step`-th time from `start` up to `stop`. They are denoised together as that kind of `scene`.
+
+    Each of the `repeats` among them is a copy of the one before, and gets that one's result.
+    """
 
     start: int
     stop: int
     scene: str | None
+    step: int = 1
+    repeats: Sequence[int] = ()
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times that are denoised."""
+        return np.setdiff1d(np.arange(self.start, self.stop, self.step), self.repeats, assume_unique=True)
+
+    def sources(self, times: Sequence[int]) -> np.ndarray:
+        """For each of these `times` of the shot, the number of the denoised one whose result it gets."""
+        return self.times.searchsorted(times, "right") - 1
+
+    @property
+    def length(self) -> int:
+        return len(range(self.start, self.stop, self.step)) - len(self.repeats)
 
 
 # The shots of each series of a run, under the numbers of its file and its image, as in "0/0".
@@ -66,9 +86,7 @@ class Geometry:
     def of_shot(self, shot: Shot) -> "Geometry":
         if not shot.scene:
             return self
-        return replace(
-            self, axes="T" + self.axes, lengths=(shot.stop - shot.start, *self.lengths), scene=shot.scene
-        )
+        return replace(self, axes="T" + self.axes, lengths=(shot.length, *self.lengths), scene=shot.scene)
 
     def tile_size(self, channels: int) -> TileSize:
         shape = (*self.lengths, channels)
@@ -78,6 +96,10 @@ class Geometry:
     def across(self) -> str:
         """The axes that run across the slices, or through time. An image has none."""
         return self.axes[:-2]
+
+    def is_still_movie(self, fewest: Shape) -> bool:
+        """Whether this is a still shot of images, with at least so many times, rows and columns."""
+        return self.scene == STILL and len(self.axes) == 3 and bool(np.less_equal(fewest, self.lengths).all())
 
     def along(self, in_plane: int, across: int) -> Shape:
         """One number for each axis: the first for those of the plane, and the second for the others."""
@@ -102,7 +124,7 @@ class Frames:
     """A frame is what is denoised as one: an image, a volume, or a shot of either. Its channels come last.
 
     An array has a frame for each index of the `axes` that are neither in space nor C, except that each of the `shots`
-    stands for a run of indices along T. If it `separates_channels`, it has a frame for each index along C too.
+    stands for several indices along T. If it `separates_channels`, it has a frame for each index along C too.
 
     Attributes
     ----------
@@ -119,13 +141,16 @@ class Frames:
         separates_channels: bool = False,
     ) -> None:
         self._axes, self._lengths, self.geometry = axes, dict(zip(axes, shape, strict=True)), geometry
+        self.shape = shape
         self.times, self.channels = (
             self._lengths.get("T", 1),
             1 if separates_channels else self._lengths.get("C", 1),
         )
-        in_shots = {time for shot in shots for time in range(shot.start, shot.stop)}
+        in_shots = {time for shot in shots for time in range(shot.start, shot.stop, shot.step)}
         alone = [Shot(time, time + 1, None) for time in range(self.times) if time not in in_shots]
-        self._spans = sorted([*shots, *alone])
+        self._spans, self._span_at = sorted([*shots, *alone]), np.empty(self.times, int)
+        for number, span in enumerate(self._spans):
+            self._span_at[span.start : span.stop : span.step] = number
         others = (axis for axis in axes if axis not in geometry.axes + "C" * (not separates_channels))
         self._counts = {axis: len(self._spans) if axis == "T" else self._lengths[axis] for axis in others}
         self.count = math.prod(self._counts.values())
@@ -138,12 +163,9 @@ class Frames:
         indices = [place.get(axis, 0) for axis in self._counts]
         return int(np.ravel_multi_index(indices, list(self._counts.values()))) if indices else 0
 
-    def _span_at(self, time: int) -> int:
-        return bisect.bisect_right(self._spans, time, key=lambda span: span.start) - 1
-
     def number_at(self, time: int) -> int:
         """The first frame that has this `time` in it."""
-        return self._number({"T": self._span_at(time)})
+        return self._number({"T": int(self._span_at[time])})
 
     def channel(self, frame: int) -> int | None:
         """The channel that a frame shows, or None if it has them all."""
@@ -153,43 +175,74 @@ class Frames:
         """The times of a frame. One that is denoised alone has no kind of scene."""
         return self._spans[self._place(frame).get("T", 0)]
 
+    def pages(self, frame: int) -> list[tuple[int, int]]:
+        """For each time that a frame gives: the number of its frame if there were no shots, and its `Shot.sources`."""
+        span, place = self.span(frame), self._place(frame)
+        times = range(span.start, span.stop, span.step)
+        numbers = np.zeros(len(times), int)
+        for axis in self._counts:
+            numbers = numbers * self._lengths[axis] + (np.array(times) if axis == "T" else place[axis])
+        return list(zip(numbers.tolist(), span.sources(times).tolist(), strict=True))
+
     def geometry_of(self, frame: int) -> Geometry:
         return self.geometry.of_shot(self.span(frame))
 
     def whole(self, frame: int) -> Region:
         return tuple(slice(0, length) for length in self.geometry_of(frame).lengths)
 
-    def index(self, frame: int, region: Region, axes: str | None = None) -> Region:
-        """Where a `region` of a frame lies in the array, or in one with some of its `axes` in another order."""
+    def read(
+        self, read: Callable[[Region], np.ndarray], frame: int, region: Region, axes: str | None = None
+    ) -> np.ndarray:
+        """A `region` of a frame, from a function that can `read` boxes of the array or of one with some of its `axes`.
+
+        The result has the frame's axes. Those that the array lacks have length 1.
+        """
+        axes, span, own = axes or self._axes, self.span(frame), self.geometry_of(frame).axes
         parts = {axis: slice(at, at + 1) for axis, at in self._place(frame).items()}
-        parts |= {"T": slice(0, 1)} | dict(zip(self.geometry_of(frame).axes, region, strict=True))
-        start = self.span(frame).start
-        parts["T"] = slice(start + parts["T"].start, start + parts["T"].stop)
-        return tuple(parts.get(axis, slice(0, self._lengths.get(axis, 1))) for axis in axes or self._axes)
+        parts |= dict(zip(own, region, strict=True))
 
-    def within(self, box: Region) -> Iterator[tuple[int, Region, Region]]:
-        """The frames that a `box` with all the channels meets, each with its region and its place in the box."""
+        def at(times: np.ndarray) -> np.ndarray:
+            box = parts | {"T": slice(int(times[0]), int(times[-1]) + 1)}
+            block = read(tuple(box.get(axis, slice(0, self._lengths.get(axis, 1))) for axis in axes))
+            is_thinned = "T" in axes and times[-1] - times[0] >= len(times)
+            return block.take(times - times[0], axes.index("T")) if is_thinned else block
+
+        times = span.times[parts["T"]] if span.scene and "T" in axes else np.array([span.start])
+        runs = list(map(at, np.split(times, np.flatnonzero(np.diff(times) > _LONGEST_SKIP) + 1)))
+        block = np.concatenate(runs, axes.index("T")) if runs[1:] else runs[0]
+        return rearranged(block, axes, own + "C")
+
+    def within(self, box: Region) -> list[int]:
+        """The frames that a `box` meets."""
         parts = dict(zip(self._axes, box, strict=True))
-        ranges = {axis: range(parts[axis].start, parts[axis].stop) for axis in self._counts}
-        times = parts.get("T", slice(0, 1))
-        ranges["T"] = range(self._span_at(times.start), self._span_at(times.stop - 1) + 1)
-        for indices in itertools.product(*ranges.values()):
-            place = dict(zip(ranges, indices, strict=True))
-            span, region = self._spans[place["T"]], tuple(parts[axis] for axis in self.geometry.axes)
-            start, stop = max(span.start, times.start), min(span.stop, times.stop)
-            if span.scene:
-                region = (slice(start - span.start, stop - span.start), *region)
-            shared = (
-                parts | {axis: slice(at, at + 1) for axis, at in place.items()} | {"T": slice(start, stop)}
-            )
-            yield self._number(place), region, within(tuple(shared[axis] for axis in self._axes), box)
+        ranges = {axis: list(range(parts[axis].start, parts[axis].stop)) for axis in self._counts}
+        ranges["T"] = np.unique(self._span_at[parts.get("T", slice(1))]).tolist()
+        return [
+            self._number(dict(zip(ranges, one, strict=True))) for one in itertools.product(*ranges.values())
+        ]
 
-    def to_frame(self, block: np.ndarray, frame: int, axes: str | None = None) -> np.ndarray:
-        """A view of what `index` selects, with the frame's axes. Those that the block lacks have length 1."""
-        return rearranged(block, axes or self._axes, self.geometry_of(frame).axes + "C")
-
-    def from_frame(self, pixels: np.ndarray, frame: int) -> np.ndarray:
-        return rearranged(pixels, self.geometry_of(frame).axes + "C", self._axes)
+    def put(self, block: np.ndarray, box: Region, frame: int, pixels: Callable[[Region], np.ndarray]) -> None:
+        """Fill a frame's part of the `block`, which holds a `box` with all the channels, with its `pixels` there."""
+        parts, span, own = (
+            dict(zip(self._axes, box, strict=True)),
+            self.span(frame),
+            self.geometry_of(frame).axes,
+        )
+        shared = parts | {axis: slice(at, at + 1) for axis, at in self._place(frame).items()}
+        wanted = parts.get("T", slice(0, 1))
+        times = range(span.start, span.stop, span.step)
+        times = times[bisect_left(times, wanted.start) : bisect_left(times, wanted.stop)]
+        region = tuple(parts[axis] for axis in self.geometry.axes)
+        if span.scene:
+            sources = span.sources(times)
+            values = pixels((slice(int(sources[0]), int(sources[-1]) + 1), *region))
+            values = values if len(values) == len(times) else values[sources - sources[0]]
+        else:
+            values = pixels(region)
+        shared["T"] = slice(times[0], times[-1] + 1)
+        steps = tuple(slice(None, None, span.step if axis == "T" else 1) for axis in self._axes)
+        target = block[within(tuple(shared[axis] for axis in self._axes), box)][steps]
+        target[...] = rearranged(values, own + "C", self._axes)
 
 
 def companion_axes(

@@ -23,7 +23,7 @@ from mpidict.tasks.denoise.files.listing import DenoiseFiles, Item
 from mpidict.tasks.denoise.files.opening import open_beside, open_images
 from mpidict.tasks.denoise.files.output import TiledArray, copied, output_bytes, staged_bytes, write_arrays
 from mpidict.tasks.denoise.files.result import Result, StoredTiles
-from mpidict.tasks.denoise.opening.arrays import Companions, NoisyArray, PagedArray
+from mpidict.tasks.denoise.opening.arrays import Companions, NoisyArray, PagedArray, kind_of
 from mpidict.tasks.denoise.opening.dyes import with_channels
 from mpidict.tasks.denoise.opening.inputs import FrameFacts
 from mpidict.tasks.denoise.results.preview import Preview
@@ -61,7 +61,7 @@ class NoisyFile:
             for key, location in locations.items()
             if location
         }
-        kind = PagedArray if flat and PagedArray.suits(sources[0]) else NoisyArray
+        kind = PagedArray if flat and PagedArray.suits(sources[0]) else kind_of(sources[0])
         arrays = (
             kind(self._name, source, Companions(**{key: own[n] for key, own in beside.items()}))
             for n, source in enumerate(sources)
@@ -101,6 +101,16 @@ class NoisyFile:
     def facts(self) -> list[FrameFacts]:
         """What is known of each frame before it is read."""
         return [self.images[n].facts(frame) for n, frame in self.places]
+
+    @property
+    def pages(self) -> list[tuple[int, int]]:
+        """For each image or volume in the file's order, the number of its frame and that of its time within it."""
+        unsorted = (
+            (n, page, frame, time)
+            for frame, (n, own) in enumerate(self.places)
+            for page, time in self.images[n].frames.pages(own)
+        )
+        return [(frame, time) for _, _, frame, time in sorted(unsorted)]
 
     def join_into_shots(self, shots: list[tuple[Shot, ...]]) -> None:
         """Give each image its `shots`, once the file is prepared. Until then each time is a frame of its own."""

@@ -103,7 +103,7 @@ class OpenFiles:
         for number, file in self._on_disk.items():
             own = {
                 f"{number}/{n}": find_shots(image, time, self._world)
-                if stored is None
+                if stored is None or image.frames.times == 1
                 else stored.get(f"{number}/{n}", ())
                 for n, image in enumerate(file.images)
             }
@@ -211,23 +211,21 @@ class OpenFiles:
         )
         sigmas = StoredTiles(lambda *numbers: self._sigma_store[numbers], sizes)
 
-        def write(number: int, ranks: Ranks) -> list[list[dict[str, float]]]:
-            first = self._firsts[number]
-            return self._file(number).write(
-                tiles.after(first), sigmas.after(first), self._scratch / str(number), delivery, ranks
-            )
+        def write(number: int, ranks: Ranks) -> list[dict[str, Any]]:
+            file, first, scratch = self._file(number), self._firsts[number], self._scratch / str(number)
+            scores = file.write(tiles.after(first), sigmas.after(first), scratch, delivery, ranks)
+            return [
+                {"file": str(items[number].source or "demo"), "page": page}
+                | _record_of_a_time(stored[first + frame])
+                | (scores[frame][time] if scores[frame] else {})
+                for page, (frame, time) in enumerate(file.pages, 1)
+            ]
 
         own = [number for number in range(world.rank, len(items), world.size) if number not in self._on_disk]
         written = world.raise_collectively(lambda: {number: write(number, Ranks()) for number in own})
-        scores = {number: one for theirs in world.allgather(written) for number, one in theirs.items()}
-        scores |= {number: write(number, world) for number in self._on_disk}
-        records = []
-        for number, item in enumerate(items):
-            frames = enumerate(scores[number], self._firsts[number])
-            times = (record for frame, own in frames for record in _records_by_time(stored[frame], own))
-            records += [
-                {"file": str(item.source or "demo"), "page": n} | one for n, one in enumerate(times, 1)
-            ]
+        by_file = {number: one for theirs in world.allgather(written) for number, one in theirs.items()}
+        by_file |= {number: write(number, world) for number in self._on_disk}
+        records = [record for number in sorted(by_file) for record in by_file[number]]
         last = len(items) - 1
         # A picture is previewed by the rank that has just written it.
         shows = world.rank == (drawing_rank if last in self._on_disk else last % world.size)
@@ -237,13 +235,12 @@ class OpenFiles:
         return records, next(iter(world.alltoall(previews)), None)
 
 
-def _records_by_time(record: dict[str, Any], scores: list[dict[str, float]]) -> list[dict[str, Any]]:
-    """The `record` of a frame once for each of its times, with any `scores`."""
-    times = 1
-    if "scene" in record:
-        times, *shape = record["shape"]
-        record = record | {"shape": shape, "shot_length": times}
-    return [record | own for own in scores or [{}] * times]
+def _record_of_a_time(record: dict[str, Any]) -> dict[str, Any]:
+    """The `record` of a frame, as it holds for each of its times."""
+    if "scene" not in record:
+        return record
+    times, *shape = record["shape"]
+    return record | {"shape": shape, "shot_length": times}
 
 
 def _frames_of(arrays: list[NoisyArray]) -> list[FrameSource]:

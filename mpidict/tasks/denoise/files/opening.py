@@ -10,7 +10,7 @@ from mpidict.formats.arrays.files import linked_files, open_arrays
 from mpidict.formats.arrays.pictures.sources import as_mask, picture_source, without_alpha
 from mpidict.formats.arrays.source import ArraySource, Box, Location
 from mpidict.tasks.denoise.blocks.frames import axes_of_noise
-from mpidict.tasks.denoise.opening.arrays import NoisyArray, aligned, described
+from mpidict.tasks.denoise.opening.arrays import NoisyArray, aligned, described, kind_of
 
 # Two grids count as the same if no voxel lies farther than this share of a voxel from its twin.
 _GRID_TOLERANCE = 0.05
@@ -54,7 +54,7 @@ def open_examples(
             _refuse_unwritten(source, location)
             own = axes_of_noise(axes, len(source.shape)) if axes and is_noise else axes
             source = described(source, own, voxel_size, str(location))
-        arrays.append(NoisyArray(str(location), source))
+        arrays.append(kind_of(source)(str(location), source))
     return arrays
 
 

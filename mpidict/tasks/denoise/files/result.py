@@ -74,7 +74,7 @@ class Result:
         is_wide = encoding.dtype.kind in "iu" and encoding.dtype.itemsize == 8
         if not is_wide and not (encoding.has_marks and np.isnan(values).any()):
             return encoding.encode(values)
-        original = frames.to_frame(source.read(frames.index(frame, region)), frame)
+        original = frames.read(source.read, frame, region)
         samples = encoding.encode(values, original.view(source.encoding.number_type))
         return np.where(source.encoding.decode(original) == values, original, samples) if is_wide else samples
 
@@ -106,11 +106,9 @@ class Result:
 
         def read(box: Box) -> np.ndarray:
             block = np.empty(extent(box), encoding.dtype)
-            for frame, region, place in frames.within(box):
+            for frame in frames.within(box):
                 tiling = self._tiling(frame, tiles.sizes[frame])
-                block[place] = frames.from_frame(
-                    tiling.assemble(partial(tiles.read, frame), region, fade), frame
-                )
+                frames.put(block, box, frame, partial(tiling.assemble, partial(tiles.read, frame), fade=fade))
             return block
 
         def read_with_alpha(box: Box) -> np.ndarray:
@@ -128,7 +126,7 @@ class Result:
     def _cuts(self, sizes: Sequence[TileSize]) -> dict[str, np.ndarray]:
         """Where tiles meet along each axis. In space that goes by the frame that has the most times."""
         frames, shots = self._image.frames, self._image.shots
-        longest = frames.number_at(max(shots, key=lambda shot: shot.stop - shot.start).start) if shots else 0
+        longest = frames.number_at(max(shots, key=lambda shot: shot.length).start) if shots else 0
         cuts = dict(
             zip(frames.geometry_of(longest).axes, self._tiling(longest, sizes[longest]).offsets, strict=True)
         )
@@ -137,9 +135,10 @@ class Result:
             for shot in shots:
                 frame = frames.number_at(shot.start)
                 times -= set(range(shot.start, shot.stop))
-                times |= set((shot.start + self._tiling(frame, sizes[frame]).offsets[0]).tolist())
+                times |= {0, *shot.times[self._tiling(frame, sizes[frame]).offsets[0][:-1]].tolist()}
             cuts["T"] = np.array(sorted(times))
-        return cuts
+        letters = dict(zip(self._image.axes_of(self.like), self.like.letters, strict=True))
+        return {letters[axis]: offsets for axis, offsets in cuts.items()}
 
     def scores(
         self, noisy: ArraySource, denoised: ArraySource, clean: ArraySource, ranks: Ranks
@@ -148,9 +147,7 @@ class Result:
         image, frames = self._image, self._image.frames
         tilings = list(map(self._tiling, range(frames.count)))
         parts = [(frame, tile) for frame, tiling in enumerate(tilings) for tile in range(len(tiling))]
-        firsts = np.cumsum(
-            [0] + [(span := frames.span(frame)).stop - span.start for frame in range(frames.count)]
-        )
+        firsts = np.cumsum([0] + [frames.span(frame).length for frame in range(frames.count)])
         sums, greatest = np.zeros((firsts[-1], 3)), np.zeros(1)
 
         def add_own() -> None:

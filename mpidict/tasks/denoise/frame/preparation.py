@@ -17,7 +17,9 @@ from mpidict.tasks.denoise.noise.normalized import NormalizedImage
 from mpidict.tasks.denoise.noise.normalizing import model_for_frame
 from mpidict.tasks.denoise.noise.sample import Sample
 from mpidict.tasks.denoise.noise.sensor import Sensor, find_least_mark
+from mpidict.tasks.denoise.noise.transform import Transform
 from mpidict.tasks.denoise.opening.inputs import FrameFacts, Inputs
+from mpidict.tasks.denoise.pretreatments.finding import find_pretreatments, pretreated
 from mpidict.tasks.denoise.settings import DenoiseSettings
 
 # One estimate for a series of frames is measured on at most this many of them.
@@ -51,7 +53,7 @@ def prepare_frame(
     """Prepare frame `number`. A run that resumes keeps the sensor and the noise that it has `stored`."""
     facts, source = inputs.frames[number], inputs.load(number)
     is_shot = bool(facts.geometry.scene)
-    surveyed = choose_regions(source, is_shot, in_pairs=is_shot)
+    surveyed = choose_regions(source, is_shot)
     regions = [source[region] for region in surveyed]
     sensor = Sensor(**stored["sensor"]) if stored else _find_sensor(regions, facts, settings.nodata)
     if isinstance(source, Pixels) and sensor.period == 1:
@@ -65,11 +67,11 @@ def prepare_frame(
     if stored:
         noise = NoiseModel.from_json(stored["noise"])
     else:
-        noise, warnings = _model_noise(inputs, number, settings, sample, sensor, source.masked, unit)
+        first, measured = _to_measure(source, sample, sensor, facts, settings)
+        noise, warnings = _model_noise(inputs, number, settings, measured, sensor, source.masked, unit)
+        noise = replace(noise, transforms=first + noise.transforms)
         warnings += [_solid_mask_warning(facts.name)] * has_solid_hole(regions, facts.shape)
     others = inputs.train() if noise.unit else []
-    if is_shot and (longer := choose_regions(source, is_shot)) != surveyed:
-        sample = _sample_of([source[region] for region in longer], sensor, facts.shape, is_shot)
     images = _images_to_learn_from(others, sample, noise)
     has_roi = sample.regions[0].roi is not None
     return Preparation(
@@ -89,6 +91,23 @@ def _sample_of(
     return Sample(folded, sensor.folded_shape(shape)[:-1], is_shot)
 
 
+def _to_measure(
+    source: FrameSource, sample: Sample, sensor: Sensor, facts: FrameFacts, settings: DenoiseSettings
+) -> tuple[list[Transform], Sample]:
+    """The pretreatments that the `sample` of a frame calls for, and the sample on which to measure the noise."""
+    sigma = _known_sigma(sample, settings)
+    first = (
+        [] if settings.preset or sigma == 0 else find_pretreatments(sample.regions, facts, sigma is not None)
+    )
+    if first:
+        return first, replace(sample, regions=[pretreated(region, first) for region in sample.regions])
+    if sample.in_pairs and (pairs := choose_regions(source, True, in_pairs=True)) != choose_regions(
+        source, True
+    ):
+        return [], _sample_of([source[region] for region in pairs], sensor, facts.shape, True)
+    return [], sample
+
+
 def _pooled_regions(frames: Sequence[FrameSource]) -> list[Pixels]:
     """The regions that are surveyed of some of the `frames`, from the first to the last."""
     chosen = np.unique(np.linspace(0, len(frames) - 1, _MOST_POOLED_FRAMES).round().astype(int)).tolist()
@@ -104,13 +123,13 @@ def estimate_for_frames(
     """One estimate for any images like these `frames`, which have these `facts`. A shot comes alone."""
     is_shot, space = bool(facts.geometry.scene), facts.geometry.space.axes
     if is_shot:
-        regions = [frames[0][region] for region in choose_regions(frames[0], is_shot, in_pairs=True)]
+        regions = [frames[0][region] for region in choose_regions(frames[0], is_shot)]
     else:
         regions = _pooled_regions(frames)
     sensor = _find_sensor(regions, facts, settings.nodata)
-    estimate = _estimate(
-        _sample_of(regions, sensor, facts.shape, is_shot), sensor, facts, settings, lambda: pure_noise
-    )
+    sample = _sample_of(regions, sensor, facts.shape, is_shot)
+    sample = _to_measure(frames[0], sample, sensor, facts, settings)[1]
+    estimate = _estimate(sample, sensor, facts, settings, lambda: pure_noise)
     if level_map := estimate.levels.level_map:
         # An estimate is for other frames too, so it keeps no change of the level with time.
         estimate = replace(

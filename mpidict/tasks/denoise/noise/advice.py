@@ -84,7 +84,8 @@ def about_estimate(estimate: NoiseEstimate, doubt: Doubt | None, patches: Patche
     scene, patches = patches, replace(patches, values=patches.showing_noise(), later=None)
     bands, sigma = Bands(patches.values.mean(axis=1)), estimate.sigma
     if not len(bands.varied):
-        return None
+        is_thin = patches.size == (1, 1) and np.ptp(patches.values, axis=0).any()
+        return NEXT_TO_NOTHING + "it is too thin for its noise to be measured" if is_thin else None
     if not sigma:
         return NEXT_TO_NOTHING + f"it looks clean, and no noise was found. {_IF_IT_IS_NOISE}"
     if doubt is Doubt.TOO_SMALL:

@@ -12,6 +12,8 @@ from mpidict.tasks.denoise.noise.weak_texture import Bands, estimate_noise_varia
 MANY_CHANNELS = 8
 # No axis is taken to have less than this share of the typical noise, which bounds what whitening magnifies.
 WEAKEST_AXIS = 0.05
+# The fine band of patches has about this many independent values for each pixel.
+_FINE_SHARE = 0.35
 
 
 @dataclass(frozen=True)
@@ -102,9 +104,7 @@ def measured_white(patches: np.ndarray, scene: np.ndarray) -> ChannelNoise:
     scales = np.where(scales > 1e-10 * scales.max(), scales, scales.max())
     correlation = covariance / np.outer(scales, scales)
     if channels > MANY_CHANNELS:
-        unexplained = 1 / np.diag(np.linalg.inv(correlation + 1e-9 * np.eye(channels)))
-        degrees_of_freedom = max(0.5, 1 - channels / fine.shape[1])
-        whitening = np.diag(1 / scales / np.sqrt(np.maximum(unexplained, 1e-6) / degrees_of_freedom))
+        whitening = np.diag(1 / scales / np.sqrt(_unexplained(correlation, _count_pixels(patches))))
         axes, variances = principal_axes(whitening @ scene, with_means=True)
         return ChannelNoise(axes @ whitening, np.ones(channels), count_signal_axes(variances, scene))
     variances, directions = np.linalg.eigh(correlation)
@@ -114,6 +114,25 @@ def measured_white(patches: np.ndarray, scene: np.ndarray) -> ChannelNoise:
     return ChannelNoise(axes, levels, channels)
 
 
+def _unexplained(correlation: np.ndarray, pixels: int) -> np.ndarray:
+    """The share of each channel's fine detail that others cannot predict, by its `correlation` over so many `pixels`.
+
+    Many channels on few pixels would predict each other's noise by chance, so they are taken in smaller groups.
+    """
+    samples = _FINE_SHARE * pixels
+    groups = math.ceil(len(correlation) / max(MANY_CHANNELS, samples / 8))
+    shares = []
+    for group in np.array_split(np.arange(len(correlation)), groups):
+        inverse = np.linalg.inv(correlation[np.ix_(group, group)] + 1e-9 * np.eye(len(group)))
+        shares.append(np.maximum(1 / np.diag(inverse), 1e-6) / max(0.5, 1 - len(group) / samples))
+    return np.concatenate(shares)
+
+
+def _count_pixels(patches: np.ndarray) -> int:
+    """Patches overlap, so the pixels in them are counted by their values."""
+    return len(np.unique(patches.sum(axis=1) + math.pi * patches[:, 0]))
+
+
 def count_signal_axes(variances: np.ndarray, patches: np.ndarray) -> int:
     """How many axes to denoise, given the `variances` of `patches` along them in units of the noise's.
 
@@ -121,7 +140,5 @@ def count_signal_axes(variances: np.ndarray, patches: np.ndarray) -> int:
     """
     if len(variances) <= MANY_CHANNELS:
         return len(variances)
-    # Patches overlap, so the pixels in them are counted by their values.
-    pixels = len(np.unique(patches.sum(axis=1) + math.pi * patches[:, 0]))
-    edge = (1 + math.sqrt(2 * len(variances) / pixels)) ** 2
+    edge = (1 + math.sqrt(2 * len(variances) / _count_pixels(patches))) ** 2
     return min(len(variances), 4 + 2 * int(np.flatnonzero(variances > edge).max(initial=-1) + 1))

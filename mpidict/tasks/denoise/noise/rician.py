@@ -17,7 +17,7 @@ from mpidict.tasks.denoise.noise.patches import FEWEST_PATCHES, Patches
 from mpidict.tasks.denoise.noise.sample import Sample
 from mpidict.tasks.denoise.noise.selection import Selection, select_noise
 from mpidict.tasks.denoise.noise.transform import Tile, Transform
-from mpidict.tasks.denoise.noise.weak_texture import Bands
+from mpidict.tasks.denoise.noise.weak_texture import Bands, estimate_noise_variance
 
 # These are the mean and the variance of a magnitude with no signal in it.
 FLOOR, FLOOR_VARIANCE = math.sqrt(math.pi / 2), 2 - math.pi / 2
@@ -39,6 +39,8 @@ _SKEWNESS = (0.45, 0.85)
 _MOST_ZEROS = 0.012
 # The mean of such counts is also less than this many of the steps between their values.
 _FEWEST_STEPS = 7.5
+# The air is far quieter than the tissue if it shows a σ² that is smaller by this factor.
+_QUIETER_AIR = 3.0
 # The level is found in at most this many turns.
 _MOST_TURNS = 5
 # The turns end once the level changes by less than this share.
@@ -58,8 +60,9 @@ class Rician(NoiseKind):
 
         The first guess is that there is no signal anywhere, which can only overstate σ.
         """
-        patches, blocks = self.as_gaussian(sample.patches), self.as_gaussian(sample.blocks)
-        before = math.inf
+        least = _least_of_tissue(sample.patches)
+        windows = [one[one.values.mean(axis=(1, 2)) >= least] for one in (sample.patches, sample.blocks)]
+        (patches, blocks), before = map(self.as_gaussian, windows), math.inf
         for _ in range(_MOST_TURNS):
             selection = select_noise(patches, blocks, sample.shape, sample.peak, by_intensity=False)
             sigma = with_sigma(selection.estimate, sample).sigma
@@ -68,7 +71,7 @@ class Rician(NoiseKind):
             before = sigma
             patches, blocks = (
                 _with_full_variance(one, np.sqrt(pixel_variances(selection.estimate, one)) + 1e-30)
-                for one in (sample.patches, sample.blocks)
+                for one in windows
             )
         return selection
 
@@ -101,6 +104,28 @@ class NoiseFloor(Transform):
 
     def describe(self, phrases: list[str]) -> list[str]:
         return ["Rician", *(phrase for phrase in phrases if phrase != "white")]
+
+
+def _least_of_tissue(patches: Patches) -> float:
+    """The least mean of the windows in which σ is measured. Those of the air count unless it is far quieter.
+
+    Under parallel imaging, and where a scanner suppresses the background, the air says nothing of the tissue's noise.
+    """
+    bands = Bands(patches.showing_noise().mean(axis=1))
+    least = float(bands.means.mean())
+    tissue, air = (
+        bands.varied[side(bands.means[bands.varied], least)] for side in (np.greater_equal, np.less)
+    )
+    # In a single volume the texture of the tissue would pass for stronger noise.
+    if patches.later is None or min(len(tissue), len(air)) < FEWEST_PATCHES:
+        return -math.inf
+    within, outside = (estimate_noise_variance(bands, among).variance for among in (tissue, air))
+    # The darker half of the tissue's windows reach over its edge.
+    return (
+        float(np.median(bands.means[tissue]))
+        if within * FLOOR_VARIANCE > _QUIETER_AIR * outside
+        else -math.inf
+    )
 
 
 @cache

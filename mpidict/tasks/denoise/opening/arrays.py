@@ -179,14 +179,16 @@ class NoisyArray:
         # The frames and the corners are a Latin hypercube.
         room = np.array([frames.count, *np.subtract(lengths, sides) + 1])
         places = random.permuted((np.arange(count)[:, None] + 0.5) / count * room, axis=0).astype(int)
-        axes, first, planes = self.axes_of(self.source), (frames.channels - channels) // 2, []
+        axes, first = self.axes_of(self.source), (frames.channels - channels) // 2
+
+        def some_channels(box: Region) -> np.ndarray:
+            some = {"C": slice(first, first + channels)} if channels < frames.channels else {}
+            return self.source.values(tuple(map(some.get, axes, box)))
+
+        planes = []
         for number, *corner in np.unique(places, axis=0).tolist():
-            box = list(frames.index(number, tuple(map(slice, corner, np.add(corner, sides).tolist())), axes))
-            if channels < frames.channels:
-                box[axes.index("C")] = slice(first, first + channels)
-            planes.append(
-                frames.to_frame(self.source.values(tuple(box)), number, axes).reshape(*sides[-2:], -1)
-            )
+            region = tuple(map(slice, corner, np.add(corner, sides).tolist()))
+            planes.append(frames.read(some_channels, number, region, axes).reshape(*sides[-2:], -1))
         values = np.abs(planes) if self.is_complex else np.array(planes)
         is_known = np.isfinite(values) if nodata is None else np.isfinite(values) & ~equal_to(values, nodata)
         return np.where(is_known, values.astype(float), np.nan)
@@ -204,8 +206,7 @@ class NoisyArray:
 
     def read(self, source: ArraySource, number: int, region: Region) -> np.ndarray:
         """The values in a `region` of a frame, with the frame's axes, from this array or one aligned with it."""
-        block = source.values(self.frames.index(number, region, self.axes_of(source)))
-        values = self.frames.to_frame(block, number, self.axes_of(source))
+        values = self.frames.read(source.values, number, region, self.axes_of(source))
         if values.dtype.kind == "c":
             return np.ascontiguousarray(values).view(values.real.dtype)
         return values.repeat(2, axis=-1) if self.is_complex and values.shape[-1] > 1 else values
@@ -226,6 +227,18 @@ class PagedArray(NoisyArray):
         # C stands for the samples of a page if it has several, and those stay together.
         channel = "C" if "S" in self.source.header.axes else "k"
         return source.letters.translate(str.maketrans("TZC", "tz" + channel))
+
+
+class LineScan(NoisyArray):
+    """Frames of a single row or column. They are denoised as one image, with time or depth for its other side."""
+
+    def axes_of(self, source: ArraySource) -> str:
+        thin, long = min("YX", key=self.source.lengths), max("TZ", key=self.source.lengths)
+        return source.letters.translate(str.maketrans(thin + long, long + thin))
+
+
+def kind_of(source: ArraySource) -> type[NoisyArray]:
+    return LineScan if 1 in source.lengths("YX") and max(source.lengths("TZ")) > 1 else NoisyArray
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,8 @@ _CHANCE_DEVIATION = 0.3
 _SHARED_IN_PLACE, _SHARED_NEARBY = 0.4, 0.25
 # A block has found its match if that correlates better than a chance one by this much.
 _CLEAR_MATCH = 0.15
+# A scene has come round again if distant frames correlate better than neighbours by this much.
+_CLEAR_RETURN = 0.05
 # Motion is fast if shifting raises the correlation of neighbouring frames by this much.
 _FAST_MOTION = 0.1
 # Motion is slow if shifting wins back this share of the correlation that is lost over a longer time, in images and in
@@ -156,13 +158,15 @@ def shows_motion(near: Prediction, far: Prediction, in_depth: bool) -> bool:
     """Whether a scene moves, by how its frames predict the next ones and those `far` ahead.
 
     Motion carries things ever farther. Jitter and changes of contrast are helped by shifting too, but no more over a
-    long time than over a short one.
+    long time than over a short one. Where distant frames predict each other best, contrasts take turns.
     """
     if not (near.blocks and far.blocks):
         return not in_depth
     near_gain = near.by_shifting / near.blocks
+    lost = near.in_place / near.blocks - far.in_place / far.blocks
+    if lost < -_CLEAR_RETURN:
+        return False
     if near_gain > _FAST_MOTION and near.is_found_nearby:
         return True
-    lost = near.in_place / near.blocks - far.in_place / far.blocks
     won_back = far.by_shifting / far.blocks - near_gain - near_gain / math.sqrt(far.blocks)
     return won_back > max(_LEAST_MOTION, (_SLOW_IN_VOLUMES if in_depth else _SLOW_IN_IMAGES) * lost)
