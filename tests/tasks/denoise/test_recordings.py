@@ -1,6 +1,5 @@
 """Series as instruments record them: out of order, with stripes, with noisy pixels, with a phase, or as lines."""
 
-import nibabel
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter, shift
@@ -11,6 +10,7 @@ from mpidict.tasks.denoise.blocks.frames import Shot
 from mpidict.tasks.denoise.pretreatments.finding import find_pretreatments
 from tests.array_files import here, run  # noqa: F401
 from tests.series import Calcium, TensorPhantom, error, magnitude, with_noise
+from tests.things import Planted
 
 CELLS, OTHER_CELLS = Calcium.make(64).clean, Calcium.make(64, seed=1).clean[:, ::-1]
 DIFFUSION = TensorPhantom.make(directions=14, shape=(6, 40, 40))
@@ -62,12 +62,10 @@ def test_a_file_with_turns_and_repeats_is_written_and_scored_in_its_own_order():
     np.testing.assert_allclose(scores, 20 * np.log10(clean.max() / errors), atol=0.01)
 
 
-def test_an_axis_that_a_file_declares_as_time_joins_frames_that_show_little():
-    noisy = with_noise(np.zeros((12, 1, 32, 32)))
-    nibabel.save(nibabel.Nifti1Image(noisy.T, np.eye(4)), "in.nii")
-    np.save("in.npy", noisy)
-    assert run("in.nii -o out.nii", QUICK)["time"] == "joint"
-    assert run("in.npy --axes TZYX -o out.npy", QUICK)["time"] == "separate"
+def test_slow_events_on_a_blank_ground_keep_their_height():
+    planted = Planted.once(np.full((48, 73, 73), 10.0), "spot", 10, 10)
+    noisy = with_noise(planted.clean)
+    assert planted.kept(denoised(noisy), noisy) > 0.9
 
 
 @pytest.mark.parametrize("shape", [(64, 48, 1), (64, 1, 48)], ids=["rows", "columns"])

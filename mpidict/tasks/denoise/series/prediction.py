@@ -19,6 +19,8 @@ _CHANCE_DEVIATION = 0.3
 # Frames predict each other if they share this part of their scene's detail at the same place, or if a search finds
 # this part of what it would not find by chance.
 _SHARED_IN_PLACE, _SHARED_NEARBY = 0.4, 0.25
+# Frames are blank if under this share of their detail is the scene's.
+_BLANK_SHARE = 0.05
 # A block has found its match if that correlates better than a chance one by this much.
 _CLEAR_MATCH = 0.15
 # A scene has come round again if distant frames correlate better than neighbours by this much.
@@ -146,6 +148,11 @@ class Prediction:
     @property
     def is_found_nearby(self) -> bool:
         return self.nearby - self.by_chance > max(self._deviation, _SHARED_NEARBY * self._missed_by_chance)
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether the frames show next to nothing but noise."""
+        return self.expected < _BLANK_SHARE * self.blocks
 
     @property
     def is_poor(self) -> bool:

@@ -20,6 +20,8 @@ from mpidict.tasks.denoise.series.prediction import Detail, Prediction, finest_p
 _WINDOW, _MOST_SLICES = 256, 4
 # A shot has at least so many frames, unless the user has asked for one.
 _FEWEST_FRAMES = 3
+# Frames that show next to nothing but noise make a shot if there are at least so many.
+_FEWEST_BLANK_FRAMES = 16
 # Up to so many frames in a row may be corrupt without ending their shot.
 _LONGEST_GAP = 2
 # Slow motion, and noise that lingers from frame to frame, are looked for between frames that lie this far apart.
@@ -77,15 +79,15 @@ def _shots_among(array: NoisyArray, given: range, time: str, ranks: Ranks) -> tu
         times = sorted(set(times) - set(repeats))
         steps = steps_between(times)
     cuts = [index + 1 for index, step in enumerate(steps) if step.is_cut and time == "auto"]
-    # An MRC file says the same of a stack of particles as of a movie.
-    is_declared = array.source.axes_declared and array.source.format != mrc.NAME
     shots = []
     for start, stop in itertools.pairwise([0, *cuts, len(times)]):
         within = steps[start : stop - 1]
         near = sum((step.next for step in within), Prediction())
         far = sum((step.far for step in within[: max(0, len(within) + 1 - _FAR)]), Prediction())
         is_fresh = sum(step.is_stale for step in within) <= _MOST_STALE_PAIRS * len(within)
-        are_related = near.is_good or (is_declared and not near.is_poor)
+        # Events on a blank ground link no frames, but need them joined. In an MRC file, blank frames may be particles.
+        is_blank = near.is_blank and stop - start >= _FEWEST_BLANK_FRAMES and array.source.format != mrc.NAME
+        are_related = near.is_good or is_blank
         if time == "joint" or (stop - start >= _FEWEST_FRAMES and are_related and is_fresh):
             moves = shows_motion(near, far, in_depth=bool(array.frames.geometry.across))
             # Holes are filled from patches around them, which the passes over a still scene do not look at.
