@@ -62,10 +62,8 @@ def test_tensors_come_closer_to_the_truth():
     result = mpidict.denoise(noisy, noise="rician", axes="TZYX", n_threads=1)
     assert abs((result - phantom.clean)[:, phantom.inside].mean()) < 0.05
     truth, before, after = map(phantom.anisotropy_and_diffusivity, (phantom.clean, noisy, result))
-    assert all(
-        error(ours, true) < 0.6 * error(raw, true)
-        for true, raw, ours in zip(truth, before, after, strict=True)
-    )
+    for true, raw, ours, most in zip(truth, before, after, (0.6, 0.31), strict=True):
+        assert error(ours, true) < most * error(raw, true)
 
 
 def test_complex_values_keep_their_phase():

@@ -17,6 +17,8 @@ _LEAST_LOSS = 0.035
 _LEAST_LOSS_IN_MOTION = 0.22
 # In a still series of volumes it is this share. No course here fits a block of activation, which the filters keep well.
 _LEAST_LOSS_IN_SCANS = 0.12
+# Such a series changes its contrast if this share of its voxels mostly steps by over σ from one volume to the next.
+_RESTLESS_SHARE = 0.05
 
 
 def lost_heights(
@@ -29,6 +31,8 @@ def lost_heights(
     bank, residuals = bank_for(noisy.shape[1], noisy.shape[2:], with_thin), noisy - estimate
     deviations, skews = noise.moments(residuals)
     is_scan = scene == STILL and len(bank.sides) > 2
+    if is_scan and _changes_contrast(estimate):
+        return np.zeros_like(estimate)
     least_loss = (
         _LEAST_LOSS_IN_MOTION if scene == MOVING else _LEAST_LOSS_IN_SCANS if is_scan else _LEAST_LOSS
     )
@@ -46,3 +50,9 @@ def lost_heights(
             refit.all(ResidualSearch(scoring, own).things())
             refit.all(IsolationSearch(scoring, own + bank.unflattened(before - left[channel])).things())
     return residuals - deviations * np.array([bank.unflattened(one) for one in left])
+
+
+def _changes_contrast(estimate: np.ndarray) -> bool:
+    """Whether each volume is unlike the last, as in diffusion MRI. Its changes are then no events."""
+    is_large = np.abs(np.diff(estimate[..., ::2, ::2], axis=1)) > 1
+    return bool(np.mean(is_large.mean(axis=1) > 0.5) > _RESTLESS_SHARE)
