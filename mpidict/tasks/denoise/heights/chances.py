@@ -13,6 +13,8 @@ from mpidict.tasks.denoise.heights.search import Things
 _LONE_STRENGTH = 5.2
 # The prior odds of a thing are this share of how often its like occurs, since its height is not known beforehand.
 _OCCAM = 0.25
+# In an image or a volume it is this share. The scene's own fine structure passes for things there.
+_OCCAM_ALONE = 0.08
 # This many of its like are put down to chance.
 _BY_CHANCE = 1.0
 _ROUNDS = 4
@@ -25,8 +27,9 @@ def chances(bank: Bank, things: Things, counts: np.ndarray) -> np.ndarray:
     volumes = bank.areas[footprints] * (bank.courses**2).sum(axis=1)[decays]
     trials = bank.frames * bank.inside.sum() * np.sqrt(bank.choices[footprints] / volumes) / 2
     against, others = np.exp(-things.evidence), np.zeros(len(footprints))
+    occam = _OCCAM if bank.frames > 1 else _OCCAM_ALONE
     for _ in range(_ROUNDS + 1):
-        odds = np.exp(-(_LONE_STRENGTH**2) / 2) + _OCCAM * np.maximum(others - _BY_CHANCE, 0) / trials
+        odds = np.exp(-(_LONE_STRENGTH**2) / 2) + occam * np.maximum(others - _BY_CHANCE, 0) / trials
         found, totals = odds / (odds + against), np.zeros((2, len(in_space), len(in_time)))
         np.add.at(totals, kinds, found * counts)
         others = (in_space @ totals @ in_time)[kinds] - found * counts
