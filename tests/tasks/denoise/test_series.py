@@ -22,6 +22,7 @@ from tests.series import (
     spot,
     with_noise,
 )
+from tests.things import smooth_field
 
 STILL = pan(16, speed=(0, 0))
 RANDOM = np.random.default_rng(0)
@@ -29,6 +30,10 @@ RANDOM = np.random.default_rng(0)
 
 def axes_of(series):
     return "TYX" if series.ndim == 3 else "TZYX"
+
+
+def shots_of(series):
+    return list(find_shots(noisy_array(series, "a series", axes_of(series), None), "auto", Ranks()))
 
 
 def denoised(noisy, *sigma, **options):
@@ -90,9 +95,12 @@ def jittering(series):
     ],
 )
 def test_frames_go_together_only_if_they_predict_each_other(series, shots):
-    assert list(find_shots(noisy_array(series, "a series", axes_of(series), None), "auto", Ranks())) == [
-        Shot(*shot) for shot in shots
-    ]
+    assert shots_of(series) == [Shot(*shot) for shot in shots]
+
+
+def test_noise_does_not_make_a_faint_scene_move():
+    scene = np.broadcast_to(smooth_field((97, 97)), (24, 97, 97))
+    assert {shots_of(with_noise(scene, seed=seed))[0].scene for seed in range(16)} == {"still"}
 
 
 def test_unrelated_frames_get_exactly_what_they_would_alone():

@@ -175,5 +175,8 @@ def shows_motion(near: Prediction, far: Prediction, in_depth: bool) -> bool:
         return False
     if near_gain > _FAST_MOTION and near.is_found_nearby:
         return True
-    won_back = far.by_shifting / far.blocks - near_gain - near_gain / math.sqrt(far.blocks)
-    return won_back > max(_LEAST_MOTION, (_SLOW_IN_VOLUMES if in_depth else _SLOW_IN_IMAGES) * lost)
+    # Noise gains from shifting too, and so makes what is won back uncertain.
+    uncertainty = near_gain / math.sqrt(far.blocks)
+    won_back = far.by_shifting / far.blocks - near_gain - uncertainty
+    share = _SLOW_IN_VOLUMES if in_depth else _SLOW_IN_IMAGES
+    return won_back > max(_LEAST_MOTION + 2 * uncertainty, share * lost)
