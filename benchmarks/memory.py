@@ -38,11 +38,11 @@ def write_samples(folder, count):
 
 
 def more_samples(folder):
-    learn = ("--atoms", ATOMS, "--epochs", 1, "-o", "model.h5")
+    learn = ("--atoms", ATOMS, "--epochs", 1, "-o", "model.h5", "--overwrite")
     runs = {
         "learn, .npy": ("learn", "x.npy", *learn),
         "learn, HDF5": ("learn", "x.h5", *learn),
-        "encode to .npz": ("encode", "model.h5", "x.npy", "-o", "codes.npz"),
+        "encode to .npz": ("encode", "model.h5", "x.npy", "-o", "codes.npz", "--overwrite"),
     }
     write_samples(folder, 10_000)
     run_command(*runs["learn, .npy"], folder=folder)  # compiles the kernel, if that is still to do
@@ -74,6 +74,7 @@ def large_dictionary(folder, rank_counts):
             is_whole = file["dictionary"].shape == (LARGE_ATOMS, LARGE_FEATURES) and file["usage"][()].any()
         yield requirement(f"the model from {ranks} ranks is whole", is_whole)
         shutil.rmtree(folder / "run")
+        (folder / "model.h5").unlink()
         print(
             f"  {ranks} ranks, blocks of {whole / ranks:.0f} MB: {first:.0f} MB up to the checkpoint, "
             f"{second:.0f} MB from the restart to the report",
