@@ -91,6 +91,18 @@ def test_only_the_region_of_interest_is_measured_and_denoised():
     assert error(result[DISC], CLEAN[DISC]) < 1.15 * error(quick(NOISY)[DISC], CLEAN[DISC])
 
 
+@pytest.mark.usefixtures("recwarn")
+@pytest.mark.parametrize("radius", [22, 25, 30])
+def test_a_small_region_tells_white_noise_from_correlated(radius):
+    roi, noises = (
+        np.hypot(ROWS - 40, COLUMNS - 50) < radius,
+        np.random.default_rng(1).normal(0, 20, (4, 96, 96)),
+    )
+    assert {estimate_noise(CLEAN + one, roi=roi).kind for one in noises} == {"white"}
+    smoothed = 2 * gaussian_filter(noises, (0, 0.7, 0.7))
+    assert {estimate_noise(CLEAN + one, roi=roi).kind for one in smoothed} == {"correlated"}
+
+
 def test_a_frame_outside_the_region_of_interest_is_copied():
     frames = np.array([NOISY, NOISY.T])
     result = quick(frames, axes="TYX", roi=np.array([DISC, np.zeros_like(DISC)]))

@@ -28,6 +28,8 @@ LENIENT_THRESHOLD = 0.3
 CAMERA_THRESHOLD = 0.42
 # Noise counts as correlated if a pixel has this many times the variance that its quietest frequencies account for.
 CORRELATED_RATIO = 1.3
+# By chance, white noise exceeds a ratio of 1 by up to this much, over the square root of the pixels that are measured.
+_CHANCE_EXCESS = 25.0
 # A bolder model must gain this many times what the more cautious one does.
 BOLDER_MARGIN = 1.3
 # Where the check finds more than this share of noise it is sure, and texture has not shaped the model of the levels.
@@ -175,13 +177,21 @@ def _with_noise_between_channels(choice: _Choice) -> _Choice:
     verdict, ladder = candidate.check(last).verdict(THRESHOLD), candidate.ladder(0)
     factor = (candidate.ladder(last).spectra.unit / ladder.spectra.unit) ** 2
     powers = np.minimum(factor * verdict.powers, ladder.bound)
-    if not _is_coloured(powers) or powers.mean() <= BOLDER_MARGIN * choice.verdict.powers.mean():
+    if (
+        not _is_coloured(powers, candidate.blocks)
+        or powers.mean() <= BOLDER_MARGIN * choice.verdict.powers.mean()
+    ):
         return choice
     return _Choice(candidate, replace(verdict, powers=powers, plateau=float(powers.max())), correlated=True)
 
 
-def _is_coloured(powers: np.ndarray) -> bool:
-    return bool(powers.mean() > CORRELATED_RATIO * white_power(powers))
+def _is_coloured(powers: np.ndarray, blocks: Patches) -> bool:
+    sides = np.ptp(blocks.centres, axis=0) + 1
+    sides[-len(blocks.size) :] += np.subtract(blocks.size, 1)
+    pixels = sides.prod()
+    return bool(
+        powers.mean() > max(CORRELATED_RATIO, 1 + _CHANCE_EXCESS / math.sqrt(pixels)) * white_power(powers)
+    )
 
 
 def _has_camera_noise(candidates: list[Candidate], choice: _Choice) -> bool:
@@ -194,7 +204,9 @@ def _choose(candidates: list[Candidate], threshold: float, camera_threshold: flo
     best = None
     for candidate in candidates:
         verdict = candidate.first_axis.verdict(camera_threshold if candidate.camera else threshold)
-        choice = _Choice(candidate, verdict, correlated=candidate.camera or _is_coloured(verdict.powers))
+        choice = _Choice(
+            candidate, verdict, correlated=candidate.camera or _is_coloured(verdict.powers, candidate.blocks)
+        )
         if best is None or _is_better(choice, best):
             best = choice
     assert best is not None
