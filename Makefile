@@ -55,7 +55,9 @@ demo: .venv/.ready
 	$(LAUNCHER) -n $(RANKS) $(BIN)/python -m mpidict denoise --run-dir mpidict-runs/demo --overwrite
 	@echo "Open mpidict-runs/demo/report.png"
 
-# Run again after an interruption, this resumes.
+# Run again after an interruption, this resumes. With so many ranks on few cores, Open MPI 4 can miss a rank's orderly end
+# and report a failure. Under this setting it goes by the ranks' exit statuses alone.
+demo-196: export OMPI_MCA_orte_allowed_exit_without_sync := 1
 demo-196: .venv/.ready
 	$(LAUNCHER) -n 196 $(BIN)/python -m mpidict denoise --run-dir mpidict-runs/demo-196
 	@echo "Open mpidict-runs/demo-196/report.png"

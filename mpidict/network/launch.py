@@ -147,8 +147,6 @@ class Launch:
             from mpi4py import MPI
 
             self.world.barrier()
-            # Open MPI reports a failure if its launcher is slow to note a rank's end, so the launcher goes first.
-            os.nice(19)
             MPI.Finalize()
 
     def fail(self, status: int, explain: Callable[[], None]) -> int:
